@@ -13,4 +13,6 @@ dependencies:
   - petsc4py>=3.18
   - numpy
   - scipy
+  - myokit
+  - nibabel
   - libblas=*=*openblas
