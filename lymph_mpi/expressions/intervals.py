@@ -88,7 +88,8 @@ def _apply(node: Expression, *args: Interval) -> Interval:
 
 def _periodic(op: str, a: Interval, b: Interval) -> Interval:
     def passes(phase: Any, period: Any) -> Any:
-        return ~(np.floor((a[0] - phase) / period) == np.floor((a[1] - phase) / period))
+        # Not the floor of the quotient: that rounds 1/0.1 up to 10, whereas mod(1, 0.1) is just below 0.1.
+        return ~(np.floor_divide(a[0] - phase, period) == np.floor_divide(a[1] - phase, period))
 
     if op == "atan2":
         low, high = _hull(*(np.arctan2(p, q) for p in a for q in b))

@@ -7,13 +7,14 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.expressions.curve import Curve
 from lymph_mpi.expressions.graph import Expression, apply, constant, tabulated
 from lymph_mpi.expressions.operations import ALIASES, OPERATIONS
 from lymph_mpi.expressions.variables import COORDINATES
+from lymph_mpi.expressions.waveforms import pulse, ricker
 
 MAX_LENGTH, MAX_DEPTH, MAX_CONSTANT = 10_000, 200, 1e300
 
@@ -27,6 +28,13 @@ _OPERATORS: dict[type, str] = {
     ast.And: "and", ast.Or: "or",
 }  # fmt: skip
 _FUNCTIONS = [name for name in OPERATIONS if name.isalnum() and name not in _OPERATORS.values()] + ["power"]
+# Functions that are built from operations, each with the numbers of arguments that it takes.
+_COMPOSED: dict[str, tuple[Callable[..., Expression], tuple[int, ...]]] = {
+    "pulse": (pulse, (3, 4)),
+    "ricker": (ricker, (2,)),
+    "hypot": (lambda *sides: _fold("hypot", list(sides)), (2, 3)),
+}
+_FUNCTIONS += [name for name in _COMPOSED if name not in OPERATIONS]
 _BUILT_IN = {"pi": math.pi, "e": math.e, "true": 1.0, "false": 0.0}
 _RESERVED = "__word_"  # hides words such as `lambda` from Python's parser
 _COMMA = "If a comma stands for a decimal point, write a point, as in 0.5."
@@ -156,6 +164,7 @@ def _fold(op: str, args: list[Expression]) -> Expression:
 def _function(name: str, op: str, args: list[Expression]) -> Expression:
     if op in ("min", "max") and len(args) > 2:
         return _fold(op, args)
-    if len(args) != OPERATIONS[op].arguments:
-        raise InputError(f"{name} takes {OPERATIONS[op].arguments} argument(s), not {len(args)}. {_COMMA}")
-    return apply(op, *args)
+    build, counts = _COMPOSED.get(op) or (functools.partial(apply, op), (OPERATIONS[op].arguments,))
+    if len(args) not in counts:
+        raise InputError(f"{name} takes {' or '.join(map(str, counts))} argument(s), not {len(args)}. {_COMMA}")
+    return build(*args)
