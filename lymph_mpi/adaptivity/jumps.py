@@ -22,7 +22,8 @@ class Jumps:
         first = mesh.face_sides[:, 0]
         area = np.bincount(pair, geometry.side_measure[first], len(pairs))
         order = np.lexsort((first, -np.round(geometry.side_measure[first] / area[pair], 6), pair))
-        sides = mesh.face_sides[order[np.searchsorted(pair[order], np.arange(len(pairs)))]]
+        faces = order[np.searchsorted(pair[order], np.arange(len(pairs)))]
+        sides = mesh.face_sides[faces]
         # Off the face's centre, where symmetry could hide a jump.
         place = geometry.tile_rule(geometry.tile_corners[geometry.tile_offsets[sides[:, 0]]], 2)[0][:, :, 0].T
         off = _OFF_FACE * (geometry.side_extent[sides] / space.degrees[pairs] ** 2).min(axis=1, initial=np.inf)
@@ -32,7 +33,7 @@ class Jumps:
         starts, rows = offsets_of(modes), offsets_of(np.repeat(modes[pairs].sum(axis=1), 2))
         values, columns = np.empty(rows[-1]), np.empty(rows[-1], dtype=np.int64)
         for side, cells in enumerate(pairs.T):
-            own = points + (mesh.centroid[pairs[:, 0]] - mesh.centroid[cells]).T[:, :, None]
+            own = points - side * mesh.neighbour_offset(faces).T[:, :, None]
             for degree, members in groups(space.degrees[cells]):
                 count = space.basis.modes(degree)
                 for chosen in chunks(members, 500_000 // count**2):

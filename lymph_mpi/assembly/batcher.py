@@ -150,18 +150,18 @@ class Batcher:
     def faces(self, faces: Array, extra: int, blocks: bool = False, given: Rule | None = None) -> Iterator[FaceBatch]:
         """Both sides get the higher degree, which makes few groups, and the points of the face's first side.
 
-        The plus side has the lower medium.
+        The plus side has the lower medium. Periodic faces between a cell and itself have batches of their own.
         """
         space, cells, sides = self.space, self.mesh.face_cells[faces], self.mesh.face_sides[faces]
         media, degrees = space.medium[cells], space.degrees[cells].max(axis=1)
-        for _, members in groups(media[:, 0] << 16 | media[:, 1] << 8 | degrees):
+        for _, members in groups((cells[:, 0] == cells[:, 1]) << 24 | media[:, 0] << 16 | media[:, 1] << 8 | degrees):
             pair = cells[members[0]]
             degree, flipped = int(degrees[members[0]]), bool(media[members[0], 0] > media[members[0], 1])
             size = partial(self._size, pair[space.components[pair].argmax()], degree, blocks=blocks)
             for rows, rule in self._tiled(sides[:, 0], members, degree + 1 + extra, size, given):
                 own, materials = sides[rows].T, self.materials.of_cell[cells[rows]].T
                 first = SideBatch(space, self.context, own[0], materials[0], rule, degree)
-                shift = self.mesh.centroid[first.cells] - self.mesh.centroid[cells[rows, 1]]
+                shift = -self.mesh.neighbour_offset(faces[rows])
                 second = SideBatch(space, self.context, own[1], materials[1], partial(_shifted, first, shift), degree)
                 plus, minus = (second, first) if flipped else (first, second)
                 yield FaceBatch(faces[rows], plus, minus, self.method, flipped)

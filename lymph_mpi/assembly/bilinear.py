@@ -161,6 +161,7 @@ def _faces(
     varying, tables, first = [], {}, batch.sides[0]
     known = PrototypeFaces.of(space.basis, first.basis_degree)
     places = known.place(first.numbers, [side.cells for side in batch.sides])
+    one_cell = first.cells[0] == batch.sides[-1].cells[0]
     for side in batch.sides:
         side.constant_only = constant_only
     for target in targets:
@@ -178,14 +179,15 @@ def _faces(
         slots = slice(split), slice(split, None)
         for row, column in np.ndindex(len(batch.sides), len(batch.sides)):
             backward = isinstance(batch, FaceBatch) and (row > column) != batch.flipped
-            if row != column and backward and target.matrix.mirrored:
+            on_diagonal = row == column or one_cell
+            if not on_diagonal and backward and target.matrix.mirrored:
                 continue
             part = _by_jets(coupling[slots[row], slots[column]], jets)
             if placed:
                 blocks = interleaved(known.blocks(part[..., 0], placed[row], placed[column], first.measure.ravel()))
             else:
                 blocks = blocks_by_quadrature(part, tables[jets][row], tables[jets][column])
-            if row == column:
+            if on_diagonal:
                 target.add_to_diagonal(batch.sides[row], blocks)
             else:
                 target.matrix.add(target.matrix.pair_slots(batch.faces, backward), blocks)

@@ -18,7 +18,7 @@ from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.memory import bytes_per_rank
 
 _MAX_CELLS = 1e18  # only keeps the arithmetic finite: memory is the real limit
-_COARSENING = ("agglomerate", "agglomerate_method")
+_OF_ANY = ("agglomerate", "agglomerate_method", "periodic")
 _SHAPES = ("box", "disc", "polygon", "holes", "inclusions", "layers")
 _KEYS = {
     "file": ("region_array", "merge", "scale", "seed"),
@@ -57,28 +57,29 @@ class MeshSource:
         if is_meshio_mesh(given):
             self._make = partial(_from_meshio, given)
             return
-        keys = dict.fromkeys([*_KEYS, *(key for keys in _KEYS.values() for key in keys), *_COARSENING])
+        keys = dict.fromkeys([*_KEYS, *(key for keys in _KEYS.values() for key in keys), *_OF_ANY])
         section = Section("mesh", given, keys, constants)
         kinds = [kind for kind in _KEYS if kind in section]
         if len(kinds) != 1:
             raise InputError("[mesh] needs exactly one of 'file', 'voronoi' and 'grid'.")
-        if foreign := [key for key in section.table if key not in (kinds[0], *_COARSENING, *_KEYS[kinds[0]])]:
+        if foreign := [key for key in section.table if key not in (kinds[0], *_OF_ANY, *_KEYS[kinds[0]])]:
             raise InputError(f"mesh.{foreign[0]} does not go with mesh.{kinds[0]}. Remove one of them.")
         self._coarse, self._seed = section.integer("agglomerate", 0, low=1), section.integer("seed", 0)
         self._method = section.choice("agglomerate_method", ("metis", "k-means"), "metis")
         if "agglomerate_method" in section and not self._coarse:
             raise InputError("mesh.agglomerate_method needs mesh.agglomerate, the number of cells to make. Add it.")
         shapes = {key: section.numbers(key) for key in _SHAPES if key in section}
+        periodic = section.listed("periodic", [])
         if "file" in section:
-            self._from_file(section, base)
+            self._from_file(section, base, periodic)
         elif "grid" in section:
-            self._from_grid(section, shapes)
+            self._from_grid(section, shapes | {"periodic": periodic})
         else:
             self.cells = section.integer("voronoi", low=1, high=_MAX_CELLS)
             self.dimension = 3 if isinstance(box := shapes.get("box"), list) and len(box) == 3 else 2
-            self._make = partial(_generate, "voronoi_mesh", self.cells, seed=self._seed, **shapes)
+            self._make = partial(_generate, "voronoi_mesh", self.cells, seed=self._seed, periodic=periodic, **shapes)
 
-    def _from_file(self, section: Section, base: Path) -> None:
+    def _from_file(self, section: Section, base: Path, periodic: Sequence[str]) -> None:
         name = os.path.expanduser(str(section.get("file")).strip())
         path = base / (name if os.path.exists(base / name) else name.replace("\\", "/"))
         if not os.path.isfile(path):
@@ -88,8 +89,9 @@ class MeshSource:
             )
         array = str(section.get("region_array")).strip() if "region_array" in section else None
         scale = section.number("scale", 1.0)
-        self._make = partial(_read, path, region_array=array, merge=section.flag("merge", True), scale=scale)
-        if path.suffix.lower() in SUFFIXES and not self._coarse and array is None and scale == 1:
+        merge = section.flag("merge", True)
+        self._make = partial(_read, path, region_array=array, merge=merge, scale=scale, periodic=periodic)
+        if path.suffix.lower() in SUFFIXES and not self._coarse and array is None and scale == 1 and not periodic:
             self._sliced = path
 
     def _from_grid(self, section: Section, shapes: Mapping[str, object]) -> None:

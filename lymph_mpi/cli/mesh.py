@@ -159,6 +159,8 @@ def _table(mesh: dict[str, Any], *written: Path | None) -> str:
         "shortest edge": f"{mesh['quality']['shortest_edge_ratio']:.3g} of its cell's size",
         "repairs": "; ".join(mesh["repairs"]),
     }
+    if "periods" in mesh:
+        rows["periodic by"] = ", ".join(f"({', '.join(f'{x:.9g}' for x in shift)})" for shift in mesh["periods"])
     if any(written):
         rows["wrote"] = ", ".join(str(path) for path in written if path)
     lines = [f"{name:<16}{value or 'none'}" for name, value in rows.items()]

@@ -1,6 +1,6 @@
 """From whatever a reader or a script delivers to a valid mesh, in either dimension."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,8 @@ from lymph_mpi.arrays import Array, offsets_of
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh import sets
 from lymph_mpi.mesh.formats.parsing import volumes
+from lymph_mpi.mesh.formats.parsing.damage import not_periodic
+from lymph_mpi.mesh.periodic import with_periodic_axes, with_translations
 from lymph_mpi.mesh.point_fits import PointFits, fit_points
 from lymph_mpi.mesh.polygon import repair as polygons
 from lymph_mpi.mesh.polygon.rings import used_points
@@ -37,17 +39,31 @@ def repair(raw: RawMesh, *, merge: bool = True) -> Mesh:
     mesh = (polygons if raw.loops is None else polyhedra).repair(raw, merge=merge)
     if raw.patches is not None:
         mesh = _with_patches(mesh, raw.patches, raw.points)
+    if raw.translations:
+        mesh = _with_periodic_sides(mesh, raw)
     return replace(mesh, point_fits=raw.point_fits or _point_fits(raw, mesh.dimension))
+
+
+def _axes_kept(raw: RawMesh, dimension: int) -> Array:
+    """A flat mesh may come with three coordinates."""
+    axes = np.arange(raw.points.shape[1])
+    return np.delete(axes, polygons.flat_axis(raw.points[raw.vertices])) if len(axes) > dimension else axes
+
+
+def _with_periodic_sides(mesh: Mesh, raw: RawMesh) -> Mesh:
+    axes = _axes_kept(raw, mesh.dimension)
+    translations = [own._replace(shift=own.shift[axes]) for own in raw.translations]
+    mesh, faults = with_translations(mesh, translations, raw.points[:, axes])
+    warnings = (not_periodic(f"list of periodic points, but {fault}") for fault in faults)
+    return replace(mesh, periodic_axes=() if faults else raw.periodic_axes, warnings=(*mesh.warnings, *warnings))
 
 
 def _point_fits(raw: RawMesh, dimension: int) -> PointFits | None:
     """From the cells as they were given, so that a jump between repeated points stays a jump."""
     if not raw.point_arrays:
         return None
-    points, arrays = raw.points, {name: values.reshape(len(values), -1) for name, values in raw.point_arrays.items()}
-    if points.shape[1] > dimension:
-        points = np.delete(points, polygons.flat_axis(points[raw.vertices]), axis=1)
-    return fit_points(points, sets.cell_points(raw), arrays)
+    arrays = {name: values.reshape(len(values), -1) for name, values in raw.point_arrays.items()}
+    return fit_points(raw.points.take(_axes_kept(raw, dimension), axis=1), sets.cell_points(raw), arrays)
 
 
 def _with_patches(mesh: Mesh, patches: Ragged, points: Array) -> Mesh:
@@ -120,12 +136,14 @@ def build_mesh(
     cell_arrays: Mapping[str, Any] | None = None,
     point_arrays: Mapping[str, Any] | None = None,
     merge: bool = True,
+    periodic: Sequence[str] = (),
 ) -> Mesh:
     """A checked and repaired mesh from points (n, 2 or 3) and cells, whose point numbers count from 0.
 
     A polygon is a list of point numbers, and a polyhedron a list of such faces. Tetrahedra, pyramids, wedges and
     hexahedra may be lists of their corners too, in VTK's order. `regions` holds a number or a name
-    for each cell. `boundaries` maps a number or a name to pairs of point numbers, or in 3D to faces.
+    for each cell. `boundaries` maps a number or a name to pairs of point numbers, or in 3D to faces. `periodic` names
+    the axes along which opposite sides are joined.
     """
     try:
         raw = _cells(np.array(points, dtype=float), cells)
@@ -146,4 +164,4 @@ def build_mesh(
             raw.regions = [Tag(None, str(name), np.flatnonzero(labels == name)) for name in np.unique(labels)]
         else:
             raw.regions = numbered_tags(integers(labels, "regions"))
-    return repair(raw, merge=merge)
+    return with_periodic_axes(repair(raw, merge=merge), periodic)

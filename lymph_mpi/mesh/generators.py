@@ -20,6 +20,7 @@ from lymph_mpi.mesh.arguments import (
     whole_number,
 )
 from lymph_mpi.mesh.building import build_mesh
+from lymph_mpi.mesh.periodic import with_periodic_axes
 from lymph_mpi.mesh.polygon import voronoi
 from lymph_mpi.mesh.polygon.domain import Domain
 from lymph_mpi.mesh.polygon.repair import repair
@@ -56,12 +57,14 @@ def voronoi_mesh(
     holes: Any = (),
     inclusions: Any = (),
     layers: Any = (),
+    periodic: Sequence[str] = (),
 ) -> Mesh:
     """Exactly `cells` smoothed Voronoi cells in a box, a disc [x, y, radius] or a polygon [[x, y], ...].
 
     Each hole and inclusion is a disc or a polygon. `layers` lists interfaces from bottom to top, each a height or a
     polyline. The regions are layer1, ..., inclusion1, ..., numbered from 1; the boundaries are outer, hole1, ...
-    A box of three rows gives polyhedra, and takes only flat layers.
+    A box of three rows gives polyhedra, and takes only flat layers. `periodic` names the axes along which opposite
+    sides are joined.
     """
     cells = whole_number(cells, "The number of Voronoi cells")
     random = np.random.default_rng(random_seed(seed))
@@ -69,7 +72,8 @@ def voronoi_mesh(
         if disc is not None or polygon is not None or listed(holes, "holes") or listed(inclusions, "inclusions"):
             raise InputError("In 3D, Voronoi cells fill a box with flat layers. For other shapes, give a mesh file.")
         heights = layer_heights(layers, limits)
-        return boxes.voronoi_cells(limits, heights, _by_thickness(cells, heights, "cells"), random)
+        mesh = boxes.voronoi_cells(limits, heights, _by_thickness(cells, heights, "cells"), random)
+        return with_periodic_axes(mesh, periodic)
     domain = Domain(cells, box, disc, polygon, holes, inclusions, layers)
     parts = domain.parts()
     least = np.array([1 + part.holes for part in parts])
@@ -91,14 +95,23 @@ def voronoi_mesh(
     for k, name in enumerate(domain.boundary_names):
         raw.boundaries.append(Tag(None, name, np.flatnonzero(domain.curves[outside] == k)))
     # The parts were filled one by one. Repair joins them, each side taking the other's corners as hanging nodes.
-    return replace(repair(raw, merge=len(parts) > 1, gaps_are_meant=True), repairs=())
+    mesh = repair(raw, merge=len(parts) > 1, gaps_are_meant=True)
+    return with_periodic_axes(replace(mesh, repairs=()), periodic)
 
 
-def grid_mesh(counts: Sequence[int], box: Any = UNIT_SQUARE, *, cell: str | None = None, layers: Any = ()) -> Mesh:
+def grid_mesh(
+    counts: Sequence[int],
+    box: Any = UNIT_SQUARE,
+    *,
+    cell: str | None = None,
+    layers: Any = (),
+    periodic: Sequence[str] = (),
+) -> Mesh:
     """Rectangles row by row from the bottom, or with three counts bricks, by default in the unit square or cube.
 
     `cell="triangle"` halves each rectangle along its rising diagonal, and "tetrahedron" cuts each brick into six. The
-    bricks along z are shared out among the `layers`, whose interfaces are heights from bottom to top.
+    bricks along z are shared out among the `layers`, whose interfaces are heights from bottom to top. `periodic` names
+    the axes along which opposite sides are joined.
     """
     given = coordinates(counts, "The grid", "[columns, rows] or [nx, ny, nz]", (2,), (3,)).tolist()
     columns, rows, *levels = (whole_number(count, "Each count of the grid") for count in given)
@@ -111,7 +124,9 @@ def grid_mesh(counts: Sequence[int], box: Any = UNIT_SQUARE, *, cell: str | None
         limits = box_limits([(0, 1)] * 3 if box is UNIT_SQUARE else box, (3,))
         heights = layer_heights(layers, limits)
         shares = _by_thickness(levels[0], heights, "bricks along z")
-        return boxes.grid(limits, heights, (columns, rows), shares, split=kind != kinds[0])
+        return with_periodic_axes(
+            boxes.grid(limits, heights, (columns, rows), shares, split=kind != kinds[0]), periodic
+        )
     if listed(layers, "layers"):
         raise InputError("A 2D grid fills a plain box. For layers, use Voronoi cells or the materials' 'where'.")
     shape = [[0, 1, 2, 3]] if kind == kinds[0] else [[0, 1, 2], [0, 2, 3]]
@@ -119,4 +134,5 @@ def grid_mesh(counts: Sequence[int], box: Any = UNIT_SQUARE, *, cell: str | None
     x, y = np.meshgrid(np.linspace(left, right, columns + 1), np.linspace(bottom, top, rows + 1))
     lowest = np.arange(x.size).reshape(x.shape)[:-1, :-1].reshape(-1, 1, 1)
     corners = lowest + np.array([0, 1, columns + 2, columns + 1])[shape]
-    return build_mesh(np.stack([x.ravel(), y.ravel()], axis=1), corners.reshape(-1, len(shape[0])), merge=False)
+    points = np.stack([x.ravel(), y.ravel()], axis=1)
+    return build_mesh(points, corners.reshape(-1, len(shape[0])), merge=False, periodic=periodic)

@@ -1,7 +1,7 @@
 """A mesh as a file states it, before any check or repair."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,14 @@ class Tag:
         return self.name if self.name is not None else str(self.number)
 
 
+class Translation(NamedTuple):
+    """The faces on the points `sources` are periodic with those on the points `targets`, which lie `shift` further."""
+
+    shift: Array
+    sources: Array
+    targets: Array
+
+
 @dataclass
 class RawMesh:
     points: Array  # (points, 2 or 3)
@@ -45,9 +53,11 @@ class RawMesh:
     # direction. The tagged `facets` then take the place of the lines, also for `boundaries` and `line_arrays`.
     loops: Array | None = None
     facets: Ragged | None = None
+    translations: list[Translation] = field(default_factory=list)
     # Only our own files have these. They are as in `Mesh`.
     point_fits: PointFits | None = None
     patches: Ragged | None = None
+    periodic_axes: tuple[int, ...] = ()
 
     def note(self, verb: str, count: int, thing: str, more: str = "") -> None:
         """Record a repair, if there was any."""

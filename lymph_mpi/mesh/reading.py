@@ -2,6 +2,7 @@
 
 import importlib
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -16,6 +17,7 @@ from lymph_mpi.mesh.formats.parsing.damage import DAMAGE
 from lymph_mpi.mesh.formats.through_meshio.library import is_meshio_mesh
 from lymph_mpi.mesh.formats.through_meshio.suffixes import FORMATS, suffix_of
 from lymph_mpi.mesh.grouping import regions_of, tag_from_array
+from lymph_mpi.mesh.periodic import with_periodic_axes
 from lymph_mpi.mesh.raw import RawMesh
 from lymph_mpi.mesh.whole import Mesh
 from lymph_mpi.text import read_bytes
@@ -47,11 +49,18 @@ _READERS |= {suffix: _MESHIO for suffix in FORMATS if suffix not in _READERS}
 _OTHER_KINDS = {".msh": rb"\s*\(", ".vtk": rb"(?:.*\n){2,5}\s*dataset\s+(?:structured|rectilinear)_"}
 
 
-def read_mesh(path: Path | str, *, region_array: str | None = None, merge: bool = True, scale: float = 1) -> Mesh:
+def read_mesh(
+    path: Path | str,
+    *,
+    region_array: str | None = None,
+    merge: bool = True,
+    scale: float = 1,
+    periodic: Sequence[str] = (),
+) -> Mesh:
     """The checked and repaired mesh in a file, whose suffix tells its format.
 
     `region_array` names the cell array that holds the regions. Without `merge`, cells that only touch stay apart.
-    `scale` multiplies the coordinates.
+    `scale` multiplies the coordinates. `periodic` names the axes along which opposite sides are joined.
     """
     if not isinstance(scale, Real) or not 1e-20 <= float(scale) <= 1e20:
         raise InputError(
@@ -67,12 +76,15 @@ def read_mesh(path: Path | str, *, region_array: str | None = None, merge: bool 
         else:
             with np.errstate(all="ignore"):
                 mesh = _repaired(_parse(data, suffix, path), region_array, merge)
+        mesh = with_periodic_axes(mesh, periodic)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if scale == 1:
         return mesh
     # Only now, because repair takes its tolerances from the digits that the file holds.
-    return replace(mesh, points=mesh.points * scale, point_fits=mesh.point_fits and mesh.point_fits.scaled(scale))
+    fits = mesh.point_fits and mesh.point_fits.scaled(scale)
+    shifts = None if mesh.shifts is None else mesh.shifts * scale
+    return replace(mesh, points=mesh.points * scale, point_fits=fits, shifts=shifts)
 
 
 def as_mesh(given: "Mesh | meshio.Mesh") -> Mesh:

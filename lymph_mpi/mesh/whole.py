@@ -29,6 +29,8 @@ class Mesh:
     Cell k has the sides `offsets[k]` to `offsets[k + 1]`, and two cells may share several. A polygon is simple and
     counter-clockwise: its side s runs from the point `vertices[s]` to the next vertex of the cell. Side s of a
     polyhedron is the planar polygon `vertices[loops[s] : loops[s + 1]]`, counter-clockwise from outside.
+
+    A periodic side has no twin, as the cells do not touch there. It has a partner, which its shift moves it onto.
     """
 
     points: Array  # (points, dimension)
@@ -46,6 +48,9 @@ class Mesh:
     # Of agglomerated polyhedra, the convex pieces of their fine cells: (pieces, 8) points, as in VTK's hexahedron.
     patches: Ragged | None = None
     point_fits: PointFits | None = None  # the file's point arrays
+    partners: Array | None = None  # (sides,) of a periodic mesh; -1 for the sides that are not periodic
+    shifts: Array | None = None  # (sides, dimension) likewise, and zero for those
+    periodic_axes: tuple[int, ...] = ()  # those that the user asked for. A boundary condition may part the other sides
 
     @property
     def dimension(self) -> int:

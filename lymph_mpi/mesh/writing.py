@@ -1,6 +1,7 @@
 """Write a mesh with its regions, boundaries and arrays."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -86,7 +87,8 @@ def _is_our_own(path: Path) -> bool:
 
 
 def _losses(mesh: Mesh, back: Mesh) -> list[str]:
-    before, after, lost = describe(mesh), describe(back), []
+    before, after = (describe(replace(own, partners=None, shifts=None)) for own in (mesh, back))
+    lost = []
     for kind in ("regions", "boundaries", "inner_boundaries"):
         # Where a format has only names, a number has become a name such as region3.
         kept = {label.removeprefix("region").removeprefix("boundary"): size for label, size in after[kind].items()}
@@ -99,6 +101,8 @@ def _losses(mesh: Mesh, back: Mesh) -> list[str]:
     for kind in ("cell_arrays", "point_arrays"):
         if gone := [name for name in before[kind] if name not in after[kind]]:
             lost.append(f"the {kind.replace('_', ' ')} {', '.join(gone)}")
+    if mesh.shifts is not None and back.shifts is None:
+        lost.append("the periodic sides")
     size = np.ptp(mesh.points, axis=0).max()
     middles = [
         np.add.reduceat(m.points[c.values], c.offsets[:-1]) / c.counts[:, None]

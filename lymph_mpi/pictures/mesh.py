@@ -1,5 +1,6 @@
 """A picture of a mesh: its regions and boundaries beside the roundness of its cells."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -96,7 +97,7 @@ def _middle_plane(table: Table, box: Array) -> tuple[Plane, Array]:
 
 def _solid(mesh: Mesh, title: str) -> Figure:
     """The surface from two sides, and a slice."""
-    catalogue, table = tabulate(mesh)
+    catalogue, table = tabulate(replace(mesh, partners=None, shifts=None))
     description, beside = catalogue.description, table["neighbour"]
     plane, cut = _middle_plane(table, np.array(description["box"]))
     # Only the cells that can show get a geometry. Any of those serves as a neighbour that cannot.

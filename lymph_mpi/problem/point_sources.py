@@ -1,13 +1,18 @@
 """Where a point source acts: one point, or the parts of the cells and faces that its disc covers."""
 
+import itertools
+import math
+
 import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.assembler import Assembler, Selection
 from lymph_mpi.errors import InputError
+from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.mesh.distributed.locate import locate, touching_cells
 from lymph_mpi.mesh.distributed.outline import outline_error
 from lymph_mpi.mesh.geometry.interface import Rule
+from lymph_mpi.mesh.periodic import distinct_shifts
 from lymph_mpi.problem.entries import PointSource
 
 _POINT = 1e-7  # of its cell's diameter: a smaller disc would be lost in the round-off of the coordinates
@@ -25,14 +30,45 @@ def source_batches(assembler: Assembler, source: PointSource, allowed: Array) ->
             f"{' and '.join(value.name for value in source.totals.values())}. Move it. A solid takes a vector "
             "force or a moment, and a fluid one number."
         )
-    centre, cells = source.at - mesh.centroid, cells[cells >= 0]
+    cells = cells[cells >= 0]
+    images = _images(mesh, source.at, radius)
     if radius <= _POINT * mesh.comm.max(float(mesh.diameter[cells].max(initial=0))):
         # On a face or a corner, one cell alone would radiate to its own side.
-        touching = touching_cells(mesh, source.at, allowed)
-        cells = touching if mesh.comm.any(len(touching)) else cells
-        at_point = batcher.custom(cells, centre[cells].T[:, :, None], np.ones((len(cells), 1)))
+        touching = [touching_cells(mesh, image, allowed) for image in images]
+        points = np.repeat(images, [len(own) for own in touching], axis=0)
+        if mesh.comm.any(len(points)):
+            cells = np.concatenate(touching)
+        else:
+            points = source.at[None]
+        at_point = batcher.custom(cells, (points - mesh.centroid[cells]).T[:, :, None], np.ones((len(cells), 1)))
         return Selection(list(at_point)), float(mesh.comm.sum(len(cells)))
+    selections, covered = zip(*(_in_ball(assembler, image, radius, allowed) for image in images), strict=True)
+    by_kind = (list(itertools.chain(*batches)) for batches in zip(*selections, strict=True))
+    return Selection(*by_kind), sum(covered)
 
+
+def _images(mesh: LocalMesh, point: Array, radius: float) -> Array:
+    """(images, dimension): the point, and its copies whose discs reach in through periodic sides. Collective."""
+    if not len(mesh.catalogue.periods):
+        return point[None]
+    own = distinct_shifts(mesh.side_shifts(mesh.face_sides.ravel()))
+    periods = distinct_shifts(np.concatenate(mesh.comm.allgather(own)))
+    low, high = np.transpose(mesh.catalogue.description["box"])
+    reach = min(radius, float(np.linalg.norm(high - low))) + _POINT * (high - low)
+    images = point[None]
+    for period in periods:
+        most = math.ceil(reach.max() / np.linalg.norm(period))
+        images = (images[:, None] + np.arange(-most, most + 1)[:, None] * period).reshape(-1, len(point))
+    images = images[((images >= low - reach) & (images <= high + reach)).all(axis=1) | (images == point).all(axis=1)]
+    # On a hexagon, the third period is the sum of the other two.
+    return images[np.unique(np.rint((images - point) / (_POINT * (high - low))), axis=0, return_index=True)[1]]
+
+
+def _in_ball(assembler: Assembler, at: Array, radius: float, allowed: Array) -> tuple[Selection, float]:
+    """The batches, and the measure that they cover on all ranks. Collective."""
+    mesh = assembler.space.mesh
+    batcher = assembler.batcher
+    centre = at - mesh.centroid
     near = allowed & (np.linalg.norm(centre, axis=1) < radius + mesh.diameter)
     geometry, patches = mesh.geometry, mesh.geometry.patches_of(np.flatnonzero(near[: mesh.owned]))
     count, batches, covered = mesh.comm.max(int(assembler.space.degrees[near].max(initial=1))) + 2, [], 0.0

@@ -1,19 +1,22 @@
-"""What a case makes of the tagged inner faces of its mesh."""
+"""What a case makes of the tagged inner faces and the periodic faces of its mesh."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.case.section import Section
 from lymph_mpi.case.settings import Case
-from lymph_mpi.mesh.distributed.cutting import cut_open
+from lymph_mpi.errors import InputError
+from lymph_mpi.mesh.distributed.cutting import cut_open, joined_by_file, tagged_faces
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.mesh.distributed.storage import read_slices
 from lymph_mpi.mesh.distributed.table import FIT, Catalogue
 from lymph_mpi.mesh.grouping import named
 from lymph_mpi.mesh.raw import closed_crack
 from lymph_mpi.output.snapshot import Snapshot, record_of
+from lymph_mpi.problem.entries import Entry
 from lymph_mpi.problem.problem import Problem
 from lymph_mpi.running.restart import refuse
 
@@ -37,17 +40,42 @@ def mesh_warnings(case: Case, catalogue: Catalogue) -> list[str]:
 
 
 def with_inner_boundaries(mesh: LocalMesh, problem: Problem, note: Callable[[str], None]) -> LocalMesh:
-    """Cut open where a [[boundary]] chooses inner faces. Collective."""
-    entries = [entry for entry in problem.boundaries if {*mesh.catalogue.inner_codes} & {*(entry.codes or ())}]
+    """Cut open where a [[boundary]] chooses inner faces, or those that the mesh file has made periodic. Collective."""
+    if mesh.catalogue.inner_codes:
+        entries = [entry for entry in problem.boundaries if {*mesh.catalogue.inner_codes} & {*(entry.codes or ())}]
+        mesh, count = cut_open(mesh, tagged_faces(mesh), partial(_chosen, mesh, entries))
+        if count:
+            note(f"{count} tagged inner faces are a boundary for both of their cells.")
+    if len(mesh.catalogue.periods):
+        mesh, count = cut_open(mesh, joined_by_file(mesh), partial(_chosen, mesh, problem.boundaries))
+        if count:
+            note(f"{count} faces that the mesh file makes periodic stay apart, because a [[boundary]] chooses them.")
+        _refuse_periodic_boundaries(mesh, problem.boundaries)
+    return mesh
 
-    def chooses(sides: Array) -> Array:
-        where = mesh.side_cell[sides], mesh.geometry.side_midpoints(sides), mesh.cells["boundary"].values[sides]
-        return np.any([np.zeros(len(sides)), *(entry.selects(mesh, *where) for entry in entries)], axis=0)
 
-    opened, count = cut_open(mesh, chooses)
-    if count:
-        note(f"{count} tagged inner faces are a boundary for both of their cells.")
-    return opened
+def _chosen(mesh: LocalMesh, entries: Sequence[Entry], sides: Array) -> Array:
+    where = mesh.side_cell[sides], mesh.geometry.side_midpoints(sides), mesh.cells["boundary"].values[sides]
+    return np.any([np.zeros(len(sides)), *(entry.selects(mesh, *where) for entry in entries)], axis=0)
+
+
+def _refuse_periodic_boundaries(mesh: LocalMesh, entries: Sequence[Entry]) -> None:
+    """A condition on a periodic side would have no effect. One on a boundary that is more than that has. Collective."""
+    codes = mesh.cells["boundary"].values
+    left_open = set().union(*mesh.comm.allgather(set(codes[mesh.boundary_sides].tolist())))
+    left_open.update(mesh.catalogue.inner_codes)
+    groups = mesh.catalogue.boundaries
+    for entry in entries:
+        named_groups = [group for group in groups if {*group.codes} <= {*(entry.codes or ())}]
+        with_effect = {code for group in named_groups if left_open & {*group.codes} for code in group.codes}
+        periodic = [group.label for group in named_groups if not with_effect >= {*group.codes}]
+        is_all = entry.codes is None or -1 in entry.codes
+        if mesh.catalogue.periodic_axes and (not left_open if is_all else periodic):
+            what = "every side" if is_all else f"'{periodic[0]}'"
+            raise InputError(
+                f"{entry.name} sets a condition on {what}, which mesh.periodic has joined to the opposite side. "
+                "Remove the condition there, or that axis from mesh.periodic."
+            )
 
 
 def stored_mesh(snapshot: Snapshot, fresh: LocalMesh) -> LocalMesh:

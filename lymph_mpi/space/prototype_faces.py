@@ -41,10 +41,13 @@ class PrototypeFaces:
 
     def place(self, sides: Array, cells: Sequence[Array]) -> list[Placed] | None:
         """The sides, as their own cells and their neighbours see them. None unless all are faces of prototypes."""
-        placed = [found for own in cells if (found := self._placed(sides, own))]
+        shifts = [np.zeros(1), self._basis.mesh.side_shifts(sides)]
+        placed = [
+            found for own, shift in zip(cells, shifts, strict=False) if (found := self._placed(sides, own, shift))
+        ]
         return placed if len(placed) == len(cells) else None
 
-    def _placed(self, sides: Array, cells: Array) -> Placed | None:
+    def _placed(self, sides: Array, cells: Array, shifts: Array) -> Placed | None:
         geometry, kinds = self._geometry, self._basis.prototype[cells]
         if kinds.min() < 0 or self._basis.modes(self._degree) > _MOST_MODES or (geometry.tile_counts[sides] > 1).any():
             return None
@@ -52,9 +55,8 @@ class PrototypeFaces:
         skew = _SKEW[: self._jets - 1]
         frames = np.ascontiguousarray(geometry.frame.take(cells, 0).transpose(1, 2, 0))
         along = np.tensordot(frames, skew, (0, 0)).T
-        shift = np.einsum(
-            "nd,nd->n", geometry.centroid.take(geometry.side_cell[sides], 0) - geometry.centroid.take(cells, 0), along
-        )
+        between = geometry.centroid.take(geometry.side_cell[sides], 0) - geometry.centroid.take(cells, 0)
+        shift = np.einsum("nd,nd->n", between + shifts, along)
         places = (
             np.einsum("ncd,nd->nc", geometry.tile_corners.take(geometry.tile_offsets[sides], 0), along) + shift[:, None]
         )

@@ -50,7 +50,7 @@ class Section(View):
         sides, segments = self._segments(mesh)
         owners, beside = mesh.side_cell[sides], mesh.cells["neighbour"].values[sides]
         rows = mesh.rows[owners]
-        self.outline[mesh.first] = segments[(beside < 0) | (self._regions[beside] > self._regions[rows])]
+        self.outline[mesh.first] = segments[mesh.on_outline[sides] | (self._regions[beside] > self._regions[rows])]
         self.edges[mesh.first] = segments[(beside > rows) & self.outlined]
         cells, pixels, centres = enclosed(segments, owners, self.extent, self.shape)
         return Cover(pixels, cells, self._origin + centres @ self._directions)

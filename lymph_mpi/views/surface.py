@@ -61,7 +61,7 @@ class Surface(View):
 
     def cover(self, mesh: LocalMesh) -> Cover:
         geometry, fine = mesh.geometry, (self.shape[0] * _FINE, self.shape[1] * _FINE)
-        sides = np.flatnonzero(mesh.cells["neighbour"].values[: mesh.side_offsets[mesh.owned]] < 0)
+        sides = np.flatnonzero(mesh.on_outline[: mesh.side_offsets[mesh.owned]])
         sides = sides[geometry.side_normal[sides] @ self._frame[2] > 1e-9]
         shown = np.full(len(self._depth), -1)
         for some in chunks(sides, max(1, len(sides) // 4)):

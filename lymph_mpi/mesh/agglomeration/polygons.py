@@ -7,6 +7,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.mesh.agglomeration.graph import Graph
+from lymph_mpi.mesh.periodic import rejoined
 from lymph_mpi.mesh.polygon.rings import Rings, trace, used_points
 from lymph_mpi.mesh.whole import Mesh
 
@@ -50,10 +51,18 @@ class PolygonGraph(Graph):
         after = edges[rings.following]
         bends = (np.abs(rings.turns) > 1e-12) | (across[edges] != across[after])
         bends |= mesh.boundary_codes[edges] != mesh.boundary_codes[after]
+        if mesh.shifts is not None:
+            bends |= (mesh.shifts[edges] != mesh.shifts[after]).any(axis=1)
         kept = np.flatnonzero(np.isin(rings.vertices, rings.ends[bends, 1]))
         rings = rings.rewired(rings.vertices[kept], kept)
         points, vertices = used_points(mesh.points, rings.vertices)
-        codes = mesh.boundary_codes[edges[kept]]
-        return replace(
-            mesh, points=points, offsets=rings.offsets, vertices=vertices, twins=rings.twins, boundary_codes=codes
+        coarse = replace(
+            mesh,
+            points=points,
+            offsets=rings.offsets,
+            vertices=vertices,
+            twins=rings.twins,
+            boundary_codes=mesh.boundary_codes[edges[kept]],
+            shifts=None if mesh.shifts is None else mesh.shifts[edges[kept]],
         )
+        return rejoined(coarse)

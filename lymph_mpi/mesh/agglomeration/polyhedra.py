@@ -51,6 +51,8 @@ class PolyhedronGraph(Graph):
             vertices=vertices,
             twins=place[mesh.twins[sides]],
             boundary_codes=mesh.boundary_codes[sides],
+            partners=None if mesh.partners is None else place[mesh.partners[sides]],
+            shifts=None if mesh.shifts is None else mesh.shifts[sides],
             loops=loops.offsets,
             patches=Ragged(np.bincount(parts, patches.counts).astype(np.int64), corners.reshape(-1, 8)),
         )

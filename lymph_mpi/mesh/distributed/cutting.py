@@ -1,6 +1,8 @@
-"""Cut a mesh open along tagged inner faces, so that each is a boundary for both of its cells."""
+"""Cut a mesh open along tagged inner faces or periodic ones, so that each is a boundary for both of its cells."""
 
 from collections.abc import Callable
+
+import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.mesh.distributed.local import LocalMesh
@@ -8,12 +10,22 @@ from lymph_mpi.mesh.distributed.table import toggled
 from lymph_mpi.parallel.tables import Ragged
 
 
-def cut_open(mesh: LocalMesh, chooses: Callable[[Array], Array]) -> tuple[LocalMesh, int]:
-    """The mesh with the faces cut of which `chooses` takes a side, and their number. Collective."""
-    if not mesh.catalogue.inner_codes:
-        return mesh, 0
+def tagged_faces(mesh: LocalMesh) -> Array:
+    """(faces,): whether it is an inner face with a tag."""
+    return np.isin(mesh.cells["boundary"].values[mesh.face_sides[:, 0]], mesh.catalogue.inner_codes)
+
+
+def joined_by_file(mesh: LocalMesh) -> Array:
+    """(faces,): whether it is periodic though the user has not asked for that."""
+    shifts = np.abs(mesh.side_shifts(mesh.face_sides[:, 0]))
+    along_asked_axis = shifts[:, list(mesh.catalogue.periodic_axes)].max(axis=1, initial=0) > 0.999 * shifts.sum(axis=1)
+    return shifts.any(axis=1) & ~along_asked_axis
+
+
+def cut_open(mesh: LocalMesh, among: Array, chooses: Callable[[Array], Array]) -> tuple[LocalMesh, int]:
+    """The mesh with those faces of a mask cut of which `chooses` takes a side, and their number. Collective."""
     with mesh.comm.together():
-        faces = mesh.face_sides[mesh.cells["boundary"].values[mesh.face_sides[:, 0]] >= 0]
+        faces = mesh.face_sides[among]
         sides = faces[chooses(faces.ravel()).reshape(-1, 2).any(axis=1)].ravel()
         sides = sides[mesh.side_cell[sides] < mesh.owned]
     if not (count := int(mesh.comm.sum(len(sides)))):

@@ -8,7 +8,7 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.expressions.variables import CellArray, SameCell
 from lymph_mpi.mesh.distributed.partition import even_cuts
-from lymph_mpi.mesh.distributed.table import Catalogue, tabulate
+from lymph_mpi.mesh.distributed.table import SHIFT, Catalogue, tabulate
 from lymph_mpi.mesh.geometry.registry import GEOMETRIES
 from lymph_mpi.mesh.geometry.short_rules import short_rules
 from lymph_mpi.mesh.whole import Mesh
@@ -45,11 +45,30 @@ class LocalMesh:
         self.boundary_sides = np.flatnonzero(beside < 0)
         other = beside - first
         other[foreign] = self.owned + np.searchsorted(ghosts, beside[foreign])
-        own = np.flatnonzero((beside >= 0) & (foreign | (other > self.side_cell[: len(beside)])))
+        own = np.flatnonzero(beside >= 0)
         twin = self.side_offsets[other[own]] + cells["twin"].values[own]
+        # Each face once. The sides of ghosts come last, and a periodic face may have the same cell on both sides.
+        own, twin = own[twin > own], twin[twin > own]
         # The cell that comes first on the curve is the first side, on both ranks of a cut.
         self.face_sides = np.where(beside[own] < first, [twin, own], [own, twin]).T  # (faces, 2)
         self.face_cells = self.side_cell[self.face_sides]
+
+    def side_shifts(self, sides: Array) -> Array:
+        """(sides, dimension): the translation that takes each side onto its twin. It is zero unless periodic."""
+        return self.cells[SHIFT].values[sides] if SHIFT in self.cells else np.zeros((len(sides), self.dimension))
+
+    def neighbour_offset(self, faces: Array) -> Array:
+        """(faces, dimension): where the second cell's centroid lies, as the first cell sees it through each face.
+
+        Subtracting it from points relative to the first centroid gives the same points relative to the second.
+        """
+        first, second = self.face_cells[faces].T
+        return self.centroid[second] - self.centroid[first] - self.side_shifts(self.face_sides[faces, 0])
+
+    @cached_property
+    def on_outline(self) -> Array:
+        """(sides,): whether no cell touches a side, so that a picture shows it. Periodic sides are among them."""
+        return (self.cells["neighbour"].values < 0) | self.side_shifts(np.arange(len(self.side_cell))).any(axis=1)
 
     def with_ghosts(self, table: Table) -> Table:
         """Append the ghosts' rows to a table of the owned cells. Collective."""
@@ -71,7 +90,10 @@ class LocalMesh:
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
-        """The distinct pairs of neighbours (pairs, 2), and each face's pair: two cells may share several faces."""
+        """The distinct pairs of neighbours (pairs, 2), and each face's pair: two cells may share several faces.
+
+        In a periodic mesh that is one cell wide, a pair may be one cell twice. Matrices have no block for such a pair.
+        """
         keys, pair = np.unique(self.face_cells[:, 0] * self.count + self.face_cells[:, 1], return_inverse=True)
         return np.stack(np.divmod(keys, max(self.count, 1)), axis=1), pair
 

@@ -9,6 +9,7 @@ from lymph_mpi.mesh.distributed.local import LocalMesh
 def elimination_order(mesh: LocalMesh, unknowns: Array) -> Array:
     """Nested dissection of the cell graph on one rank. Its separators avoid the cells with many unknowns (cells,)."""
     pairs = mesh.pairs[0]
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     if len(pairs) < 50:
         return np.arange(mesh.count)
     import pymetis

@@ -21,6 +21,7 @@ from lymph_mpi.parallel.tables import Ragged, Table, take
 
 ARRAY = "array"  # the columns array0, array1, ... hold the cell arrays
 FIT, FIT_ORIGIN = "fit", "fit_origin"  # and fit0, fit1, ... the coefficients of the point arrays, term by term
+SHIFT = "shift"  # only of periodic meshes: for each side, the translation that takes it onto its twin; mostly zero
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Catalogue:
     arrays: dict[str, tuple[int, ...]]  # name -> shape for one cell
     point_arrays: dict[str, tuple[int, ...]] = field(default_factory=dict)  # name -> terms and components
     inner_codes: tuple[int, ...] = ()  # the boundary codes of tagged inner faces
+    periodic_axes: tuple[int, ...] = ()  # as in `Mesh`
 
     @property
     def cell_count(self) -> int:
@@ -42,6 +44,11 @@ class Catalogue:
     @property
     def dimension(self) -> int:
         return len(self.description["box"])
+
+    @property
+    def periods(self) -> Array:
+        """(translations, dimension): the distinct shifts of the periodic sides, each in one of its two directions."""
+        return np.reshape(self.description.get("periods", []), (-1, self.dimension))
 
     def array_column(self, name: str) -> str:
         return f"{ARRAY}{list(self.arrays).index(name)}" if name in self.arrays else name.rstrip("_")
@@ -68,7 +75,9 @@ class Catalogue:
             stored[kind] = tuple(Group(g["number"], g["name"], tuple(g["codes"])) for g in stored[kind])
         for kind in ("arrays", "point_arrays"):
             stored[kind] = {name: tuple(shape) for name, shape in stored.get(kind, {}).items()}
-        return cls(**stored | {"inner_codes": tuple(stored.get("inner_codes", ()))})
+        for kind in ("inner_codes", "periodic_axes"):
+            stored[kind] = tuple(stored.get(kind, ()))
+        return cls(**stored)
 
 
 def toggled(neighbours: Array) -> Array:
@@ -114,14 +123,18 @@ def _fit_columns(fits: PointFits | None) -> Table:
 
 
 def tabulate(mesh: Mesh) -> tuple[Catalogue, Table]:
-    """Per cell `number` and `region`; per side `neighbour` (its row), `twin` and `boundary`; and the cells' shapes."""
+    """Per cell `number` and `region`; per side `neighbour` (its row), `twin` and `boundary`; and the cells' shapes.
+
+    Periodic partners are neighbours and twins like any others, and have a `shift`. A cell may be its own neighbour.
+    """
     counts, starts, shapes = np.diff(mesh.offsets), mesh.offsets[:-1], _shapes(mesh)
     corners = shapes["corners"]
     order = hilbert_order(np.add.reduceat(corners.values, corners.offsets[:-1]) / corners.counts[:, None])
     shapes, row = take(shapes, order), np.empty_like(order)
     row[order] = np.arange(len(order))
     sides = ranges(starts[order], counts[order])
-    twins = mesh.twins[sides]
+    touches = mesh.twins[sides] >= 0
+    twins = mesh.twins[sides] if mesh.partners is None else np.maximum(mesh.twins, mesh.partners)[sides]
     other = np.repeat(np.arange(len(order)), counts)[twins]
     per_side = {
         "neighbour": np.where(twins < 0, -1, row[other]),
@@ -131,8 +144,12 @@ def tabulate(mesh: Mesh) -> tuple[Catalogue, Table]:
     per_cell = {"number": order, "region": mesh.region_codes[order].astype(np.int32)}
     per_cell |= {f"{ARRAY}{k}": values[order].astype(float) for k, values in enumerate(mesh.cell_arrays.values())}
     placed = [shapes[name].values for name in ("corners", "loops") if name in shapes]
-    outer = np.where(twins < 0, per_side["boundary"], np.int32(-1))
-    fingerprint = _digest(*placed, per_side["neighbour"], outer, *per_cell.values())
+    if mesh.shifts is not None:
+        per_side[SHIFT] = mesh.shifts[sides]
+    outer = np.where(touches, np.int32(-1), per_side["boundary"])
+    # A file's own periodic sides do not count, so that a run from before those were joined can be resumed.
+    touching = np.where(touches, per_side["neighbour"], -1)
+    fingerprint = _digest(*placed, touching, outer, *per_cell.values(), np.array(mesh.periodic_axes, dtype=np.int64))
     # Files of version 1 knew neither inner tags nor point arrays, and have only the first part.
     fits = mesh.point_fits.coefficients if mesh.point_fits else {}
     if fits or not np.array_equal(outer, per_side["boundary"]):
@@ -141,7 +158,9 @@ def tabulate(mesh: Mesh) -> tuple[Catalogue, Table]:
     arrays = {name: values.shape[1:] for name, values in mesh.cell_arrays.items()}
     inner = tuple(np.unique(per_side["boundary"][per_side["boundary"] != outer]).tolist())
     fitted = {name: values.shape[1:] for name, values in fits.items()}
-    catalogue = Catalogue(describe(mesh), fingerprint, mesh.regions, mesh.boundaries, arrays, fitted, inner)
+    catalogue = Catalogue(
+        describe(mesh), fingerprint, mesh.regions, mesh.boundaries, arrays, fitted, inner, mesh.periodic_axes
+    )
     ordered_counts = counts[order]
     return catalogue, per_cell | shapes | {name: Ragged(ordered_counts, values) for name, values in per_side.items()}
 
@@ -158,6 +177,11 @@ def restore(catalogue: Catalogue, table: Table) -> Mesh:
     points = np.zeros((own.values.max() + 1, corners.values.shape[1]))
     points[own.values] = corners.values
     twins = np.where(twin.values < 0, -1, twin.offsets[table["number"][neighbour.values]] + twin.values)
+    shifts = partners = None
+    if SHIFT in cells:
+        shifts = cells[SHIFT].values
+        partners = np.where(shifts.any(axis=1), twins, -1)
+        twins = np.where(partners < 0, twins, -1)
     shared, vertices, loops = twins >= 0, own.values, None
     if catalogue.dimension == 2:
         here, there = vertices[next_edges(own.offsets)], vertices
@@ -183,4 +207,7 @@ def restore(catalogue: Catalogue, table: Table) -> Mesh:
         loops=loops,
         point_fits=PointFits(cells[FIT_ORIGIN], fits) if fits else None,
         patches=Ragged(cells["fine"].counts, _point_numbers(own, cells["fine"])) if "fine" in cells else None,
+        partners=partners,
+        shifts=shifts,
+        periodic_axes=catalogue.periodic_axes,
     )

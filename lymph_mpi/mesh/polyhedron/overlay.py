@@ -114,3 +114,62 @@ def overlaid(shells: Shells, step: float) -> tuple[Shells, int]:
     twice = np.flatnonzero(kept < len(j))
     pieces = joined(points, [pieces, pieces[twice].flipped(np.ones(len(twice), dtype=bool))])
     return shells.replaced(touched, side[np.append(parents[kept], j[kept[twice]])], pieces)[0], len(touched)
+
+
+class Uncovered(Exception):
+    """The side in its argument has nothing, or not enough, opposite."""
+
+
+def _shared_across(parts: Loops, is_near: Array, reach: Array, snap: Array) -> tuple[Array, Array, Ragged]:
+    """The pairs of a near and a far convex part that lie on each other, and the corners of what each pair shares."""
+    i, j = overlapping(parts.boxes(reach), parts.boxes(reach))
+    opposed = is_near[i] & ~is_near[j] & (dot(parts.normals[i], parts.normals[j]) < -0.999)
+    i, j = i[opposed], j[opposed]
+    rows, shared = _cut(_corners(parts[i]), parts, j, np.minimum(snap[i], snap[j]))[-1]
+    i, j = i[rows], j[rows]
+    gaps = np.abs(height(parts, np.repeat(j, shared.counts), shared.values))
+    real = _wider(shared, np.minimum(snap[i], snap[j]))
+    real = real[(np.maximum.reduceat(gaps, shared.offsets[:-1]) <= np.maximum(reach[i], reach[j]))[real]]
+    return i[real], j[real], shared[real]
+
+
+def overlaid_across(
+    shells: Shells, near: Array, far: Array, shift: Array, reach: Array, snap: Array
+) -> tuple[Shells, Array, Array, Array]:
+    """Cut the sides `near` and `far`, which lie `shift` apart, into the pieces that they share.
+
+    `reach` and `snap` (sides,) are the widest gap between two sides and the narrowest piece. Returns the cells, the
+    side that each side came from, and the near and the far pieces in one order.
+    """
+    count = len(shells.points)
+    together_at_far_end = np.vstack([shells.points + shift, shells.points])
+    far_loops = Loops(together_at_far_end, shells.sides[far].offsets, shells.sides[far].vertices + count)
+    parts, owner = _convex_parts(joined(together_at_far_end, [shells.sides[near], far_loops]))
+    side = np.append(near, far)[owner]
+    i, j, shared = _shared_across(parts, owner < len(near), reach[side], snap[side])
+    bare = parts.areas - np.bincount(np.append(i, j), np.tile(Loops.of_corners(shared).areas, 2), len(parts))
+    excess = np.abs(bare) - reach[side] * parts.perimeters
+    if excess.max() > 0:
+        raise Uncovered(side[excess.argmax()])
+
+    # The corners of the pieces are merged once for both ends, so that the two keep the same shape.
+    places = np.vstack([together_at_far_end[parts.vertices], shared.values])
+    radii = np.append(np.repeat(snap[side], parts.sizes), np.repeat(snap[side[i]], shared.counts))
+    known, made = np.split(coincident(places, radii), [len(parts.vertices)])
+    pieces, kept = without_collapsed(places, shared.offsets, made)
+    points = shells.points
+    ends = []
+    for is_far in (False, True):
+        own = (parts.vertices >= count) == is_far
+        number = np.full(len(places), -1)
+        number[known[own]] = parts.vertices[own] % count
+        new = np.unique(pieces.vertices[number[pieces.vertices] < 0])
+        number[new] = len(points) + np.arange(len(new))
+        points = np.vstack([points, places[new] if is_far else places[new] - shift])
+        ends.append(Loops(points, pieces.offsets, number[pieces.vertices]).flipped(np.full(len(pieces), is_far)))
+    parents = side[np.append(i[kept], j[kept])]
+    cut, origin = shells.replaced(np.append(near, far), parents, joined(points, ends))
+    # The pieces of a side follow each other in the order in which they were given.
+    position = np.empty_like(parents)
+    position[np.argsort(parents, kind="stable")] = np.flatnonzero(np.isin(origin, parents))
+    return cut, origin, position[: len(kept)], position[len(kept) :]

@@ -10,8 +10,8 @@ from lymph_mpi.arrays import Array, groups, offsets_of
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.formats.gmsh.element_types import TYPES, type_of
 from lymph_mpi.mesh.formats.gmsh.old_elements import old_elements
+from lymph_mpi.mesh.formats.gmsh.periodic_links import add_translations
 from lymph_mpi.mesh.formats.parsing import elements
-from lymph_mpi.mesh.formats.parsing.damage import not_periodic
 from lymph_mpi.mesh.formats.parsing.scanner import Scanner, name_of, plain_text
 from lymph_mpi.mesh.raw import RawMesh, Tag, integers
 from lymph_mpi.mesh.sets import look_up
@@ -47,7 +47,7 @@ class _File:
         self.entities: list[tuple[tuple[int, int], Array]] = []  # (dimension, entity), its elements
         self.cell_data: dict[str, Array] = {}  # rows of an element number and its values
         self.point_data: dict[str, Array] = {}  # likewise
-        self.periodic = False
+        self.periodic: list[bytes] = []  # those sections, which are read once the nodes are known
 
     def read_sections(self) -> None:
         old = self.version < 4
@@ -68,12 +68,14 @@ class _File:
                 raise scanner.error("partitioned meshes are not supported. Save it from Gmsh without partitions.")
             scanner.line()
             end = f"$end{section[1:]}"
-            self.periodic |= section == "$periodic" and _has_entries(scanner)
             if section in readers:
                 readers[section]()
             else:
                 found = re.compile(re.escape(end.encode("latin-1")), re.I).search(scanner.data, scanner.position)
-                scanner.position = found.start() if found else len(scanner.data)
+                stop = found.start() if found else len(scanner.data)
+                if section == "$periodic" and scanner.data[scanner.position : stop].strip():
+                    self.periodic.append(scanner.data[scanner.position : stop])
+                scanner.position = stop
             scanner.expect(end)
 
     def _names(self) -> None:
@@ -197,8 +199,8 @@ class _File:
         ]
         raw = elements.from_elements(points, types, counts, positions, _spread(self.cell_data, numbers), tags)
         raw.point_arrays = _spread(self.point_data, labels)
-        if self.periodic:
-            raw.warnings.append(not_periodic("$Periodic section"))
+        for section in self.periodic:
+            add_translations(raw, labels, section, self.version, self.scanner.byte_order, self.size)
         if self.names and not self.members and self.version < 4:
             raw.warnings.append(
                 f"The mesh file names the groups {', '.join(self.names.values())}, but no element is in one, so all "
@@ -206,11 +208,6 @@ class _File:
                 "Save the mesh without that option, or in format 4."
             )
         return raw
-
-
-def _has_entries(scanner: Scanner) -> bool:
-    """Whether the section that starts here has a count above zero, in text or binary."""
-    return scanner.peek() not in ("0", "$endperiodic") and any(scanner.data[scanner.position : scanner.position + 8])
 
 
 def _spread(data: dict[str, Array], labels: Array) -> dict[str, Array]:

@@ -24,9 +24,9 @@ def optional(raw: RawMesh, what: str) -> Iterator[None]:
 
 def not_periodic(where: str) -> str:
     return (
-        f"The mesh file joins distant faces or points in its {where}. Periodic conditions are not supported, so those "
-        "are ordinary boundaries, with zero flux unless a [[boundary]] names them. Give them conditions of their own, "
-        "and save the mesh without the periodicity."
+        f"The mesh file joins distant faces or points in its {where}. Periodic conditions are not taken from that, so "
+        "those are ordinary boundaries, with zero flux unless a [[boundary]] names them. If they are opposite sides of "
+        'a box, join them under [mesh], as in periodic = ["x"]. Otherwise give them conditions of their own.'
     )
 
 

@@ -3,8 +3,9 @@
 The legend is JSON, stored as bytes in the field data. It names the cell array with those numbers, and lists for each
 region and boundary its own number, its name and the values of that array that belong to it.
 
-The field data also hold what VTK has no place for: the polynomials of point arrays, and the fine cells of agglomerates.
-They count only while a checksum shows that no other program has changed the points, their arrays or the cells.
+The field data also hold what VTK has no place for: the polynomials of point arrays, the fine cells of agglomerates,
+and periodic sides. They count only while a checksum shows that no other program has changed the points, their arrays
+or the cells.
 """
 
 import json
@@ -14,9 +15,11 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.mesh import sets
+from lymph_mpi.mesh.formats.parsing.damage import not_periodic
 from lymph_mpi.mesh.formats.vtk.vtu_writer import in_space
+from lymph_mpi.mesh.periodic import translations_of
 from lymph_mpi.mesh.point_fits import PointFits
-from lymph_mpi.mesh.raw import RawMesh, Tag, integers, numbered_tags
+from lymph_mpi.mesh.raw import RawMesh, Tag, Translation, integers, numbered_tags
 from lymph_mpi.mesh.whole import Group, Mesh
 from lymph_mpi.parallel.tables import Ragged
 
@@ -57,7 +60,10 @@ def pack(
         fields[_ORIGINS] = fits.origins
     if mesh.patches is not None:
         fields |= {_PATCH_COUNTS: mesh.patches.counts, _PATCHES: mesh.patches.values}
-    if fields:
+    if translations := translations_of(mesh):
+        legend["translations"] = [[part.tolist() for part in translation] for translation in translations]
+        legend["periodic_axes"] = mesh.periodic_axes
+    if fields or translations:
         legend |= {"point_arrays": list(point_arrays), "checksum": _checksum(mesh, point_arrays)}
     return {FIELD: np.frombuffer(json.dumps(legend).encode(), dtype=np.uint8)} | fields
 
@@ -83,7 +89,18 @@ def apply(raw: RawMesh, fields: dict[str, Array]) -> RawMesh:
             raw.boundaries = _tags(raw.line_arrays.pop(legend["array"]), legend["boundaries"])
         if "checksum" in legend and legend["checksum"] == _checksum(raw, raw.point_arrays):
             _restore(raw, fields, legend["point_arrays"])
+            raw.translations = [_translation(raw, *parts) for parts in legend.get("translations", [])]
+            raw.periodic_axes = tuple(int(axis) for axis in legend.get("periodic_axes", []))
+        elif "translations" in legend:
+            raw.warnings.append(not_periodic("field data, but another program has changed the mesh since"))
     return raw
+
+
+def _translation(raw: RawMesh, shift: list[float], sources: list[int], targets: list[int]) -> Translation:
+    ends = [integers(points, "periodic points") for points in (sources, targets)]
+    if not 0 <= min(sources + targets) <= max(sources + targets) < len(raw.points):
+        raise ValueError("a periodic point is out of range")
+    return Translation(in_space(np.array([shift], dtype=float))[0], *ends)
 
 
 def _restore(raw: RawMesh, fields: dict[str, Array], names: list[str]) -> None:
