@@ -3,14 +3,16 @@
 import os
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from lymph_mpi.case.spelling import parse_document, parse_value
 from lymph_mpi.errors import InputError, suggestion
+from lymph_mpi.expressions.variables import COORDINATES
 from lymph_mpi.physics.catalogue import MODELS
+from lymph_mpi.stepping.levels import STORED
 from lymph_mpi.text import read_text
 
 _MAX_SIZE, _MAX_DEPTH = 1_000_000, 20
@@ -69,18 +71,20 @@ def parse_override(text: str) -> tuple[str, Any]:
     return key.strip(), parse_value(value)
 
 
-def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """A normalised copy, with the values of some dotted keys replaced or added."""
-    fields = _field_names({**document, **overrides})
+def overridden(
+    document: Mapping[str, Any], overrides: Mapping[str, Any], names: Collection[str] = ()
+) -> dict[str, Any]:
+    """A normalised copy, with the values of some dotted keys replaced or added. Keys among `names` keep their case."""
+    fields = {*_field_names({**document, **overrides}), *names}
     result = normalised(document, fields=fields)
     known = {section: _names(result, section) for section in _NAMED}
     for key, value in overrides.items():
         _override(result, key, value, fields)
     # A misspelt constant would be a new one, and the run would use the old value.
-    for section, names in known.items():
+    for section, before in known.items():
         for name in _names(result, section):
-            if name not in names and not _mentions(result | {"tables": None}, name):
-                raise InputError(f"{section}.{name} is set, but no formula uses it. {suggestion(name, names)}")
+            if name not in before and not _mentions(result | {"tables": None}, name):
+                raise InputError(f"{section}.{name} is set, but no formula uses it. {suggestion(name, before)}")
     return result
 
 
@@ -90,6 +94,25 @@ def _field_names(document: Mapping[str, Any]) -> list[str]:
     lists = [top.get(key, ()) for offer in MODELS.values() for key in offer.lists]
     lists += [getattr(top.get("model"), key, ()) for key in ("fields", "local_fields")]
     return [str(name) for own in lists for name in (own if isinstance(own, list | tuple | Mapping) else [own])]
+
+
+def is_reserved(name: str, fields: Sequence[str]) -> bool:
+    """Whether formulas or stored files use the name for something else."""
+    suffixed = [field + level.suffix for field in fields for level in STORED]
+    return name in (
+        *COORDINATES,
+        "t",
+        "pi",
+        "degree",
+        "rank",
+        "region",
+        "cell",
+        "indicator",
+        "wanted",
+        "time",
+        "step",
+        *suffixed,
+    )
 
 
 def _names(document: dict[str, Any], section: str) -> list[str]:
@@ -110,7 +133,8 @@ def _override(document: dict[str, Any], key: str, value: Any, fields: Collection
         return
     parts = [section, *(_plain(part, section, fields) for part in rest)]
     names_table = section == "tables" and parts[2:] in ([], ["file"]) and isinstance(value, str | os.PathLike)
-    if parts == ["mesh", "file"] or names_table or (parts == ["initial", "from"] and isinstance(value, str)):
+    names_file = parts in (["mesh", "file"], ["cell_model", "file"])
+    if names_file or names_table or (parts == ["initial", "from"] and isinstance(value, str)):
         value = Path(os.path.expanduser(str(value).strip())).absolute().as_posix()
     table: Any = document
     for depth in range(len(parts) - 1):

@@ -12,6 +12,7 @@ import numpy as np
 from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.arrays import Array
 from lymph_mpi.case.arrival import read_arrival
+from lymph_mpi.case.cell_model import load_cell_model, read_pacing, tissue_of
 from lymph_mpi.case.output import FORMATS, OutputSettings
 from lymph_mpi.case.schedule import Schedule
 from lymph_mpi.case.section import Section, is_flat_list
@@ -32,6 +33,7 @@ from lymph_mpi.space.space import MAX_DEGREE
 _SECTIONS = (
     "constants",
     "tables",
+    "cell_model",
     "mesh",
     "material",
     "boundary",
@@ -64,6 +66,8 @@ class Case:
         self.tables = load_tables(document, base)
         self.constants: dict[str, Expression] = table_symbols(self.tables)
         self._read_constants()
+        self.cell_model = load_cell_model(document["cell_model"], base) if "cell_model" in document else None
+        self.prepace = read_pacing(self.cell_model, self.constants) if self.cell_model else None
         self._read_model(top)
         if timed and not self.offer.in_time:
             self.document = {"time": {"end": 1, "step": 1}} | document
@@ -146,7 +150,8 @@ class Case:
                     raise InputError(f"'{key}' belongs to model = \"{name}\". Remove it.")
         interface = self.section("interface", offer.interface)
         options: dict[str, Any] = {key: interface.number(key, low=0, high=1) for key in interface.table}
-        self.model: Model[Any] = offer.make(**options, **{key: top.listed(key, []) for key in offer.lists})
+        options |= {key: top.listed(key, []) for key in offer.lists}
+        self.model: Model[Any] = tissue_of(self.cell_model, top, offer) if self.cell_model else offer.make(**options)
         check_model(self.model)
 
     def _schedule(self) -> Schedule | None:

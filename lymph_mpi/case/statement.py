@@ -3,37 +3,20 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from lymph_mpi.case.cell_model import with_parameter_names
+from lymph_mpi.case.document import is_reserved
 from lymph_mpi.case.section import Section
 from lymph_mpi.case.settings import Case, points_of
+from lymph_mpi.cell_models.tissue import Tissue
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.expressions.coefficient import Coefficient, cell_symbols, read_coefficient, with_normal
 from lymph_mpi.expressions.graph import Expression, variable
-from lymph_mpi.expressions.variables import COORDINATES, Solution
+from lymph_mpi.expressions.variables import Solution
 from lymph_mpi.mesh.distributed.symbols import mesh_symbols
 from lymph_mpi.mesh.distributed.table import Catalogue
 from lymph_mpi.model.model import Model
 from lymph_mpi.problem.entries import Entry, PointSource, takes_changing_coefficients
 from lymph_mpi.problem.problem import Problem
-from lymph_mpi.stepping.levels import STORED
-
-
-def is_reserved(name: str, fields: Sequence[str]) -> bool:
-    """Whether formulas or stored files use the name for something else."""
-    suffixed = [field + level.suffix for field in fields for level in STORED]
-    return name in (
-        *COORDINATES,
-        "t",
-        "pi",
-        "degree",
-        "rank",
-        "region",
-        "cell",
-        "indicator",
-        "wanted",
-        "time",
-        "step",
-        *suffixed,
-    )
 
 
 class _Reader:
@@ -105,6 +88,8 @@ class _Reader:
         return any(key in model.parameters and model.parameters[key].uses_solution for model in self.all_media.values())
 
     def material(self, name: str, table: Any) -> Entry:
+        if isinstance(self.case.model, Tissue):
+            table = with_parameter_names(name, table, self.case.model)
         table = self.flattened(name, table, self.case.model.parameters, list(self.case.model.fields))
         words, models = {}, list(self.all_media.values())
         if len(models) > 1 and "medium" in table:

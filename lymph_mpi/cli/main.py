@@ -14,7 +14,7 @@ from lymph_mpi.parallel.signals import catching_signals, ignore_late_warning
 
 
 def _parser() -> argparse.ArgumentParser:
-    from lymph_mpi.cli import converge, doctor, examples, mesh, results, run
+    from lymph_mpi.cli import cell, converge, doctor, examples, mesh, results, run
 
     parser = argparse.ArgumentParser(
         prog="lymph-mpi", description="p-adaptive discontinuous Galerkin simulation on polygonal meshes."
@@ -22,7 +22,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"lymph-mpi {__version__}")
     parser.set_defaults(serial=False, takes_petsc_options=False)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (run, examples, converge, mesh, results, doctor):
+    for module in (run, examples, converge, mesh, cell, results, doctor):
         module.add_parser(commands)
     return parser
 

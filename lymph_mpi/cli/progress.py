@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import timedelta
 from pathlib import Path
 from time import monotonic
@@ -84,14 +84,16 @@ class Console(Reporter):
             self._bar = None
 
 
-def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
+def print_summary(summary: Mapping[str, Any], folder: Path, hidden: Collection[str] = ()) -> None:
+    """The probes' values of the `hidden` fields are left to the files."""
     for name, norms in summary.get("errors", {}).items():
         _say(f"error in {name}: " + ", ".join(f"{norm} {_figure(value)}" for norm, value in norms.items()))
     if "estimate" in summary:
         _say(f"estimated dG error {_figure(summary['estimate'])}, with {summary['unknowns']:,} unknowns")
-    by_probe = list(zip(*summary["probes"].values(), strict=True))
+    probes = {name: values for name, values in summary["probes"].items() if name not in hidden}
+    by_probe = list(zip(*probes.values(), strict=True))
     for number, values in enumerate(by_probe[:5]):
-        figures = zip(summary["probes"], map(_figure, values), strict=True)
+        figures = zip(probes, map(_figure, values), strict=True)
         _say(f"probe {number}: " + ", ".join(f"{name} = {text}" for name, text in figures if "nan" not in text))
     for name, value in summary.get("measures", {}).items():
         _say(f"{name} = {_figure(value)}")

@@ -63,5 +63,5 @@ def _run(arguments: argparse.Namespace) -> int:
             arguments.verify,
         )
     if comm.rank == 0:
-        print_summary(result.summary, folder)
+        print_summary(result.summary, folder, case.model.hidden_fields)
     return 0 if result.finished else STOPPED

@@ -53,6 +53,15 @@ def _plot(axes: Any, x: Array, curves: Mapping[str, Array]) -> None:
             text.set_parse_math(False)
 
 
+def draw_curves(label: str, x: Array, curves: Mapping[str, Array], path: Path) -> None:
+    """A chart for each curve, under its name."""
+    figure, charts = _charts(list(curves), label)
+    for axes, (name, y) in zip(charts, curves.items(), strict=True):
+        axes.set(xmargin=0.03)  # or an upstroke at the start would hide behind the axis
+        _plot(axes, x, {name: y})
+    save_figure(figure, path)
+
+
 def draw_history(table: Mapping[str, Array], path: Path) -> None:
     """A chart for each measure, for the energy or else each integral, and for the figures of the work that change."""
     label, x = _abscissa(table)

@@ -43,6 +43,7 @@ def changed_sections(case: Case, snapshot: Snapshot) -> list[str]:
 
     def essence(document: dict[str, Any]) -> dict[str, Any]:
         time = {key: value for key, value in document.get("time", {}).items() if key != "end"}
+        document = document | {"cell_model": document.get("cell_model", {}).get("equations")}
         return document | {"time": time} | dict.fromkeys(("output", "measure", "mesh", "model", "tables"))
 
     now, then = essence(stored_case(case)), essence(snapshot.case)
@@ -51,10 +52,19 @@ def changed_sections(case: Case, snapshot: Snapshot) -> list[str]:
     return sorted(key for key in now.keys() | then.keys() if now.get(key) != then.get(key))
 
 
+def _to_resume(folder: Path | None) -> Snapshot | None:
+    """The snapshot that a run in this folder would continue from."""
+    return newest_whole(folder)[0] if folder and folder.is_dir() else None
+
+
 def tables_to_resume(folder: Path | None) -> dict[str, Array]:
-    """Those of the snapshot that a run in this folder would continue from."""
-    snapshot = newest_whole(folder)[0] if folder and folder.is_dir() else None
+    snapshot = _to_resume(folder)
     return stored_tables(snapshot) if snapshot else {}
+
+
+def cell_model_to_resume(folder: Path | None) -> dict[str, Any] | None:
+    snapshot = _to_resume(folder)
+    return snapshot.case.get("cell_model") if snapshot else None
 
 
 def refuse(snapshot: Snapshot, difference: str) -> InputError:

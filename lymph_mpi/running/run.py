@@ -8,6 +8,7 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
+from lymph_mpi.case.cell_model import load_cell_model, section_of
 from lymph_mpi.case.document import load_document, overridden
 from lymph_mpi.case.settings import Case
 from lymph_mpi.case.tables import load_tables
@@ -22,7 +23,7 @@ from lymph_mpi.parallel.groups import group_of
 from lymph_mpi.parallel.launch import thread_setting
 from lymph_mpi.parallel.signals import catching_signals
 from lymph_mpi.running.reporter import Quiet, Reporter, Silent
-from lymph_mpi.running.restart import newest_whole, tables_to_resume
+from lymph_mpi.running.restart import cell_model_to_resume, newest_whole, tables_to_resume
 from lymph_mpi.running.setup import check_without_mesh, set_up
 from lymph_mpi.running.simulation import Simulation
 from lymph_mpi.running.stopping import Callback, Stopper, parse_walltime
@@ -112,7 +113,12 @@ def read_case(
         (case, "case", Path()) if isinstance(case, Mapping) else comm.on_root(lambda: load_document(fspath(case)))
     )
     with comm.together():
-        given = overridden(document, overrides or {})
+        cell = section_of(document, overrides or {})
+    if cell is not None:
+        cell = comm.on_root(lambda: load_cell_model(cell, base, lambda: cell_model_to_resume(resumed(name))))
+    with comm.together():
+        given = overridden(document, overrides or {}, cell.names if cell else ())
+    given |= {"cell_model": cell} if cell else {}
     given = with_known_fields(given)
     if "tables" in given:
         given["tables"] = comm.on_root(lambda: load_tables(given, base, lambda: tables_to_resume(resumed(name))))

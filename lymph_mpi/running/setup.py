@@ -27,6 +27,7 @@ from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.problem.entries import at_points
 from lymph_mpi.problem.problem import Problem
 from lymph_mpi.problem.validation import check_parameters
+from lymph_mpi.running.cell_states import start_cells
 from lymph_mpi.running.continuation import initial_from
 from lymph_mpi.running.restart import changed_sections, refuse, stored_case
 from lymph_mpi.running.tagged_faces import mesh_warnings, named_faces, stored_mesh, with_inner_boundaries
@@ -152,6 +153,7 @@ def set_up(
     _note_selections(case, discretisation, note)
     if case.initial_from is not None and snapshot is None:
         problem.initial = {**initial_from(case, discretisation, note), **problem.initial}
+    start_cells(case, discretisation, note, resumed=snapshot is not None)
     start = case.schedule.start if case.schedule else 0.0
     discretisation.may_be_indefinite = check_parameters(problem, discretisation.assembler, start)
     check_selections(discretisation)
