@@ -169,11 +169,20 @@ def test_every_script_starts_the_tasks_of_two_nodes(slurm, tmp_path, script, arg
     assert "--ntasks-per-node=3" not in options or set(nodes.values()) == {3}
 
 
+def as_from_a_terminal(command, environment):
+    """A shell's `&` has its job ignore Ctrl-C, and children inherit that. A handler is not inherited."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(command, env=environment, start_new_session=True)
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda number: number.name)
 @pytest.mark.launches
 def test_run_script_stops_with_a_snapshot(number, output, script_environment):
     command = [ROOT / "scripts" / "run", CASE, "-o", output, *ENDLESS]
-    with subprocess.Popen(command, env=script_environment, start_new_session=True) as script:
+    with as_from_a_terminal(command, script_environment) as script:
         wait_for(lambda: under_way(output) or script.poll() is not None)
         os.killpg(script.pid, number)  # to the whole group, as a terminal sends Ctrl-C
         assert script.wait(30) == 75
@@ -194,7 +203,7 @@ def test_a_second_interrupt_ends_a_run_that_does_not_stop(tmp_path, script_envir
     )
     path = os.pathsep.join(filter(None, [str(tmp_path), script_environment.get("PYTHONPATH")]))
     command, note = [ROOT / "scripts" / "run", CASE, "-o", tmp_path / "out"], tmp_path / "rank"
-    with subprocess.Popen(command, env=script_environment | {"PYTHONPATH": path}, start_new_session=True) as script:
+    with as_from_a_terminal(command, script_environment | {"PYTHONPATH": path}) as script:
         wait_for(lambda: note.is_symlink() or script.poll() is not None)
         for _ in range(2):
             os.killpg(script.pid, signal.SIGINT)

@@ -1,13 +1,11 @@
 """The CSV histories, and what a long run keeps in memory."""
 
 import os
-from pathlib import Path
 
 import pytest
+from support import run_python
 
-from lymph_mpi import run
 from lymph_mpi.output.history import History, read_history
-from lymph_mpi.running.reporter import Quiet
 
 
 def rows(steps, **columns):
@@ -34,25 +32,29 @@ def test_other_columns_set_the_old_file_aside(tmp_path):
     assert read_history(tmp_path / "probes.csv")["w"].tolist() == [2]
 
 
+LONG_RUN = """
+import os, pathlib, sys, lymph_mpi as lm
+def measure(step, time, fields):
+    if step in (2000, 5000):
+        print(int(pathlib.Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20)
+case = {
+    "model": "fisher-kolmogorov",
+    "mesh": {"grid": [6, 6]},
+    "material": {"diffusivity": 0.01, "source": "x*sin(t)**2"},
+    "time": {"end": 50, "step": 0.01},
+    "solver": {"tolerance": 1e-4},
+    "output": {"every": 100, "probes": [0.5, 0.5], "formats": "vtu"},
+}
+lm.run(case, sys.argv[1], quiet=True, callback=measure)
+"""
+
+
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="needs Linux's memory counter")
-def test_memory_stays_flat_over_5000_steps(tmp_path, monkeypatch):
-    megabytes = {}
-
-    def measure(_, row, total):
-        if row["step"] in (2000, 5000):
-            pages = int(Path("/proc/self/statm").read_text().split()[1])
-            megabytes[row["step"]] = pages * os.sysconf("SC_PAGE_SIZE") / 2**20
-
-    monkeypatch.setattr(Quiet, "progress", measure)
-    case = {
-        "model": "fisher-kolmogorov",
-        "mesh": {"grid": [6, 6]},
-        "material": {"diffusivity": 0.01, "source": "x*sin(t)**2"},
-        "time": {"end": 50, "step": 0.01},
-        "solver": {"tolerance": 1e-4},
-        "output": {"every": 100, "probes": [0.5, 0.5], "formats": "vtu"},
-    }
-    run(case, tmp_path, quiet=True)
+def test_memory_stays_flat_over_5000_steps(tmp_path):
+    """In a process of its own: in this one, the heap that other tests have freed is paged in again by chance."""
+    status, output = run_python("-c", LONG_RUN, tmp_path)
+    assert status == 0, output
+    early, late = map(float, output.split()[-2:])
     # One vector kept per step would take 5 MB.
-    assert megabytes[5000] - megabytes[2000] < 3
+    assert late - early < 3
     assert read_history(tmp_path / "probes.csv")["step"].tolist() == list(range(5001))
