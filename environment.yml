@@ -13,6 +13,7 @@ dependencies:
   - petsc4py>=3.18
   - numpy
   - scipy
+  - llvmlite
   - myokit
   - nibabel
   - libblas=*=*openblas

@@ -11,13 +11,13 @@ import lymph_mpi
 PACKAGE = Path(lymph_mpi.__file__).parent
 ROWS = [
     "errors", "arrays", "text",
-    "keys", "tables", "legendre", "parallel", "doubts", "expressions", "mesh", "views", "space",
+    "keys", "tables", "legendre", "parallel", "doubts", "expressions", "compiled", "mesh", "views", "space",
     "arrival", "kernels", "model", "assembly", "data",
     "problem", "solvers", "stepping", "physics", "cell_models",
     "checks", "adaptivity", "measures",
     "output", "pictures", "case", "running", "scripting", "matrices", "api", "__init__", "cli", "__main__",
 ]  # fmt: skip
-ONLY_IN = {"mpi4py": "parallel", "petsc4py": "solvers", "myokit": "cell_models"}
+ONLY_IN = {"mpi4py": "parallel", "petsc4py": "solvers", "myokit": "cell_models", "llvmlite": "compiled"}
 PHYSICS_MAY_USE = {"collections", "dataclasses", "functools", "math", "numpy", "typing", "lymph_mpi"}
 
 

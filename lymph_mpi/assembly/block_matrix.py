@@ -7,6 +7,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, chunks, groups
 from lymph_mpi.assembly.compressed import Entries, compress
+from lymph_mpi.compiled.blocks import Blocks
 from lymph_mpi.errors import InputError
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.space import Space
@@ -82,6 +83,14 @@ class BlockMatrix:
         slots = np.flatnonzero(self.store.rows)
         return Entries(self._row_cell[slots], self._column_cell[slots], slots, np.zeros(len(slots), dtype=bool))
 
+    def layout(self) -> tuple[Entries, Blocks]:
+        """The stored blocks that are not empty in this space, and where their entries lie in `store.data`."""
+        stored, store, sizes = self.stored(), self.store, self.space.sizes
+        stored = stored.take(np.flatnonzero(sizes[stored.rows] * sizes[stored.columns]))
+        height = np.minimum(store.rows[stored.slots], sizes[stored.rows])
+        width = np.minimum(store.columns[stored.slots], sizes[stored.columns])
+        return stored, Blocks(store.start[stored.slots], store.columns[stored.slots], height, width)
+
     def blocks(self, entries: Entries) -> Iterator[tuple[Array, Array]]:
         """Positions in `entries` and their blocks (n, rows, columns), in pieces of one shape."""
         sizes = self.space.sizes
@@ -125,8 +134,7 @@ class BlockMatrix:
         """The matrix times owned coefficients, straight from the blocks. Collective."""
         space = self.space
         values, result = Field(space, vector).with_ghosts().coefficients, np.zeros(space.offsets[-1])
-        stored = self.stored()
-        stored = stored.take(np.flatnonzero(space.sizes[stored.rows] * space.sizes[stored.columns]))
+        stored = self.layout()[0]
         for where, blocks in self.blocks(stored):
             rows = space.offsets[stored.rows[where], None] + np.arange(blocks.shape[1])
             columns = space.offsets[stored.columns[where], None] + np.arange(blocks.shape[2])

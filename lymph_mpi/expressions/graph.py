@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -176,12 +176,15 @@ def rebuild(node: Expression, args: Iterable[Expression]) -> Expression:
 
 def substitute(root: Expression, values: Mapping[Any, Any]) -> Expression:
     """Replace variables by numbers or formulas."""
-    new: dict[Expression, Expression] = {}
-    for node in postorder([root], lambda n: not n.names.isdisjoint(values)):
-        if node.names.isdisjoint(values):
-            new[node] = node
-        elif node.op == "variable":
-            new[node] = constant(values[node.payload])
-        else:
-            new[node] = rebuild(node, (new[arg] for arg in node.args))
-    return new[root]
+    return replaced([root], {variable(name): constant(value) for name, value in values.items()})[0]
+
+
+def replaced(roots: Sequence[Expression], parts: Mapping[Expression, Expression]) -> list[Expression]:
+    """Replace parts that have variables, in several formulas at once."""
+    names = frozenset().union(*(part.names for part in parts))
+    new = dict(parts)
+    for node in postorder(roots, lambda n: n not in parts and not n.names.isdisjoint(names)):
+        if node not in new:
+            is_affected = node.args and not node.names.isdisjoint(names)
+            new[node] = rebuild(node, (new[arg] for arg in node.args)) if is_affected else node
+    return [new[root] for root in roots]

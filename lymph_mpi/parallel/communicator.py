@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -119,12 +120,11 @@ class Communicator:
             request.wait()
         return received
 
-    def exchange_buffers(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
-        """Fill the contiguous arrays `incoming` from those that other ranks send, of the same lengths and types."""
+    def start_exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> Callable[[], None]:
+        """Fill the contiguous arrays `incoming` from those that other ranks send. The result waits until they are."""
         requests = [self.mpi.Irecv(values, rank, _BUFFERS) for rank, values in incoming.items()]
         requests += [self.mpi.Isend(values, rank, _BUFFERS) for rank, values in outgoing.items()]
-        if requests:
-            requests[0].Waitall(requests)
+        return partial(requests[0].Waitall, requests) if requests else lambda: None
 
     def scatter(self, piece: Callable[[int], T]) -> T:
         """Rank 0 makes and sends one piece at a time, so that it never holds them all."""

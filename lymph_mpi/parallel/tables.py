@@ -1,6 +1,6 @@
 """Tables with one row per cell, and the one way that rows travel: for ghosts, migration and restarts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -81,15 +81,19 @@ class GhostExchange:
         sent = {rank: ranges(offsets[rows], offsets[rows + 1] - offsets[rows]) for rank, rows in fetch.outgoing.items()}
         self._sent = {rank: (entries, np.empty(len(entries))) for rank, entries in sent.items()}
         self._places = {
-            rank: slice(offsets[owned + rows.start], offsets[owned + rows.stop])
+            rank: slice(offsets[owned + rows.start] - self._own, offsets[owned + rows.stop] - self._own)
             for rank, rows in fetch.incoming.items()
         }
+
+    def start(self, vector: Array, ghosts: Array) -> Callable[[], None]:
+        """Fill `ghosts` from the others' vectors, while this rank works on. The result waits for that."""
+        # With "clip", NumPy writes into the buffer without a copy in between.
+        outgoing = {rank: vector.take(entries, out=out, mode="clip") for rank, (entries, out) in self._sent.items()}
+        return self._comm.start_exchange(outgoing, {rank: ghosts[place] for rank, place in self._places.items()})
 
     def __call__(self, vector: Array) -> Array:
         """A new vector: the owned entries, and then the ghosts'. Collective among neighbours."""
         whole = np.empty(self._size)
         whole[: self._own] = vector[: self._own]
-        # With "clip", NumPy writes into the buffer without a copy in between.
-        outgoing = {rank: whole.take(entries, out=out, mode="clip") for rank, (entries, out) in self._sent.items()}
-        self._comm.exchange_buffers(outgoing, {rank: whole[place] for rank, place in self._places.items()})
+        self.start(whole, whole[self._own :])()
         return whole

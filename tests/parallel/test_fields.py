@@ -95,13 +95,13 @@ def test_ghosts_come_from_neighbours_only(comm, monkeypatch):
     expected = np.concatenate(
         [[], *(n + np.arange(size) / 100 for n, size in zip(mesh.numbers, space.sizes, strict=True))]
     )
-    exchange = Communicator.exchange_buffers
+    exchange = Communicator.start_exchange
 
     def noting(self, outgoing, incoming):
         partners.update(outgoing, incoming)
-        exchange(self, outgoing, incoming)
+        return exchange(self, outgoing, incoming)
 
-    monkeypatch.setattr(Communicator, "exchange_buffers", noting)
+    monkeypatch.setattr(Communicator, "start_exchange", noting)
     first, second = (lm.Field(space, k * expected[: space.size]).with_ghosts() for k in (1, 2))
     assert np.array_equal(first.coefficients, expected)
     assert np.array_equal(second.coefficients, 2 * expected)
