@@ -108,7 +108,7 @@ def _coupling(target: AssembledForm, kind: str, batch: Any, space: Space) -> tup
     if not np.isfinite(coupling).all():
         batch.sides[0].refuse(~np.isfinite(coupling), f"The {kind} kernel is infinite or not a number")
     if kind != "interior" and not target.matrix.acts_on_values:
-        target.matrix.acts_on_values = bool(coupling[:, ::jets].any())
+        target.matrix.acts_on_values = bool(coupling[::jets, ::jets].any())
     if target.matrix.mirrored and not np.array_equal(coupling, coupling.swapaxes(0, 1)):
         size = np.abs(coupling)
         if (np.abs(coupling - coupling.swapaxes(0, 1)) > 1e-12 * size + 1e-15 * size.max(axis=(0, 1))).any():

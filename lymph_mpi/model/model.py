@@ -63,6 +63,10 @@ class Model(LinearTerms[Unknown], PointwiseTerms):
         """Whether each flux in this material is a scalar times a gradient, which allows a smaller computed penalty."""
         return False
 
+    def norm_kernels(self) -> "Model[Any]":
+        """Whose stiffness kernels give the dG norm of an error. They must not have terms of either sign."""
+        return self
+
     def destabilises(self, face: Side) -> bool:
         """Whether the condition on these boundary faces lets the solution grow, whatever the penalty."""
         return False

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from lymph_mpi.arrays import Array
@@ -84,13 +85,14 @@ class ReactionSystem(Model[Species], SplitRates):
     def are_gates(self, cell: Cell) -> bool:
         return bool(cell["are gates"].all())
 
-    def derived_fields(self, dimension: int) -> Mapping[str, Derived]:
-        def flux(position: int, name: str) -> Derived:
-            return Derived(lambda u, cell: -dot(cell[f"diffusivity.{name}"], each(u)[position].grad), 1, family="flux")
+    def diffusive_flux(self, name: str, u: Species, cell: Cell) -> Array:
+        return -dot(cell[f"diffusivity.{name}"], each(u)[list(self.fields).index(name)].grad)
 
-        return {
-            f"flux_{name}": flux(k, name) for k, name in enumerate(self.fields) if f"flux_{name}" not in self._names
-        }
+    def derived_fields(self, dimension: int) -> Mapping[str, Derived]:
+        def flux(name: str) -> Derived:
+            return Derived(partial(self.diffusive_flux, name), 1, family="flux")
+
+        return {f"flux_{name}": flux(name) for name in self.fields if f"flux_{name}" not in self._names}
 
     def is_laplacian(self, given: Mapping[str, Any]) -> bool:
         return all(given[f"diffusivity.{name}"].is_isotropic for name in self.fields)

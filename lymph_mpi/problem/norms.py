@@ -61,7 +61,8 @@ def errors(
     def kernel(kind: str, batch: Any) -> Any:
         if kind == "boundary" and not batch.essential:
             return None
-        model, found = problem.kernels_for(batch), dict[tuple[str, str], Any]()
+        model = problem.kernels_for(batch).norm_kernels()
+        found: dict[tuple[str, str], Any] = {}
         by_side = [_error(side, ghosted, "exact") for side in batch.sides]
 
         def squared(name: str, keep: str) -> Any:
