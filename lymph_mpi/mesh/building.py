@@ -41,7 +41,7 @@ def repair(raw: RawMesh, *, merge: bool = True) -> Mesh:
         mesh = _with_patches(mesh, raw.patches, raw.points)
     if raw.translations:
         mesh = _with_periodic_sides(mesh, raw)
-    return replace(mesh, point_fits=raw.point_fits or _point_fits(raw, mesh.dimension))
+    return replace(mesh, point_fits=raw.point_fits or _point_fits(raw, mesh.dimension), caveats=tuple(raw.caveats))
 
 
 def _axes_kept(raw: RawMesh, dimension: int) -> Array:

@@ -20,6 +20,7 @@ from lymph_mpi.mesh.arguments import (
     whole_number,
 )
 from lymph_mpi.mesh.building import build_mesh
+from lymph_mpi.mesh.limits import require_room
 from lymph_mpi.mesh.periodic import with_periodic_axes
 from lymph_mpi.mesh.polygon import voronoi
 from lymph_mpi.mesh.polygon.domain import Domain
@@ -27,6 +28,8 @@ from lymph_mpi.mesh.polygon.repair import repair
 from lymph_mpi.mesh.polyhedron import boxes
 from lymph_mpi.mesh.raw import RawMesh, Tag
 from lymph_mpi.mesh.whole import Mesh
+
+_VORONOI_SIDES = {2: 6, 3: 14}  # of an average cell
 
 
 def share_out(total: int, weights: Array, least: Array) -> Array:
@@ -68,7 +71,9 @@ def voronoi_mesh(
     """
     cells = whole_number(cells, "The number of Voronoi cells")
     random = np.random.default_rng(random_seed(seed))
-    if len(limits := box_limits(box, (2, 3))) == 3:
+    limits = box_limits(box, (2, 3))
+    require_room(cells, cells * _VORONOI_SIDES[len(limits)], len(limits))
+    if len(limits) == 3:
         if disc is not None or polygon is not None or listed(holes, "holes") or listed(inclusions, "inclusions"):
             raise InputError("In 3D, Voronoi cells fill a box with flat layers. For other shapes, give a mesh file.")
         heights = layer_heights(layers, limits)
@@ -120,6 +125,8 @@ def grid_mesh(
     kind = kinds[0] if cell is None else str(cell).strip().lower()
     if kind not in kinds:
         raise InputError(f"A grid has no cell {cell!r} in {len(given)}D. {suggestion(str(cell), kinds)}")
+    count = math.prod([columns, rows, *levels]) * GRID_CELLS[len(given)][kind]
+    require_room(count, count * (2 * len(given) if kind == kinds[0] else len(given) + 1), len(given))
     if levels:
         limits = box_limits([(0, 1)] * 3 if box is UNIT_SQUARE else box, (3,))
         heights = layer_heights(layers, limits)

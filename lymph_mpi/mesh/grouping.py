@@ -11,7 +11,7 @@ from lymph_mpi.mesh import sets
 from lymph_mpi.mesh.polygon.rings import Rings, edge_keys
 from lymph_mpi.mesh.polygon.segments import bounds, boxes, distance, overlapping
 from lymph_mpi.mesh.polygon.stitching import loose_reach
-from lymph_mpi.mesh.raw import RawMesh, Tag, are_whole, closed_crack, integers, numbered_tags
+from lymph_mpi.mesh.raw import RawMesh, Tag, are_whole, closed_crack, integers, numbered_tags, open_tie
 from lymph_mpi.mesh.whole import Group, Mesh
 from lymph_mpi.parallel.tables import Ragged
 
@@ -112,18 +112,20 @@ def edges_under(rings: Rings, lines: Array, step: float) -> tuple[Array, Array]:
 
 def tags_on_sides(raw: RawMesh, element: Array, side: Array, twins: Array, merged: bool) -> list[Tag]:
     """The file's tags of its lines or facets, on the sides that those are paired with."""
-    if not raw.boundaries:
+    if not raw.boundaries and not raw.ties:
         return []
     faces = sets.tagged_faces(raw)
     under = Ragged(np.bincount(element, minlength=len(faces)), side[np.argsort(element)])
-    tagged = np.unique(np.concatenate([tag.members for tag in raw.boundaries]))
+    tagged = np.unique(np.concatenate([side[:0], *(tag.members for tag in raw.boundaries)]))
     thing = "tagged line" if raw.loops is None else "tagged face"
     raw.note("ignored", int(np.count_nonzero(under.counts[tagged] == 0)), thing, " off the boundary")
     inner = np.unique(element[twins[side] >= 0])
+    raw.warnings += [open_tie(tie.name) for tie in raw.ties if not np.isin(tie.facing, inner).all()]
     # A file that gives every cell points of its own means no cracks by that.
     if merged and len(inner) and len(rows := sets.open_sides(raw)) < raw.offsets[-1]:
         keys, apart = (sets.set_keys(own.offsets, own.values) for own in (faces[inner], sets.sides_of(raw)[rows]))
-        lips = inner[np.isin(keys, apart)]
+        tied = np.concatenate([inner[:0], *(tie.faces for tie in raw.ties)])
+        lips = inner[np.isin(keys, apart) & ~np.isin(keys, keys[np.isin(inner, tied)])]
         closed = [tag.label for tag in raw.boundaries if tag.label != "0" and np.isin(tag.members, lips).any()]
         raw.warnings += [closed_crack(label) for label in dict.fromkeys(closed) if label not in raw.joints]
     return [Tag(tag.number, tag.name, under[tag.members].values) for tag in raw.boundaries]

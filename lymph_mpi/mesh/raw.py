@@ -8,6 +8,7 @@ import numpy as np
 from lymph_mpi.arrays import Array, groups
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.point_fits import PointFits
+from lymph_mpi.mesh.whole import Caveat
 from lymph_mpi.parallel.tables import Ragged
 
 _LARGEST_COORDINATE = 1e30  # so that high powers of lengths still fit in a double
@@ -34,6 +35,14 @@ class Translation(NamedTuple):
     targets: Array
 
 
+class Tie(NamedTuple):
+    """Two surfaces that a file joins, as rows of the lines or facets."""
+
+    name: str
+    faces: Array
+    facing: Array  # those that lie opposite the other surface, and so must get a neighbour
+
+
 @dataclass
 class RawMesh:
     points: Array  # (points, 2 or 3)
@@ -46,9 +55,11 @@ class RawMesh:
     line_arrays: dict[str, Array] = field(default_factory=dict)
     point_arrays: dict[str, Array] = field(default_factory=dict)  # each (points,) or (points, components)
     joints: set[str] = field(default_factory=set)  # the boundaries that are known to be no cracks
+    ties: list[Tie] = field(default_factory=list)
     region_array: str | None = None  # the array that a reader has already turned into the regions
     repairs: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # what the file says and the mesh will not, with the remedy
+    caveats: list[Caveat] = field(default_factory=list)
     # Of polyhedra, `offsets` counts faces, and face f has the points `vertices[loops[f] : loops[f + 1]]`, in either
     # direction. The tagged `facets` then take the place of the lines, also for `boundaries` and `line_arrays`.
     loops: Array | None = None
@@ -63,6 +74,16 @@ class RawMesh:
         """Record a repair, if there was any."""
         if count:
             self.repairs.append(f"{verb} {counted(count, thing)}{more}")
+
+    def note_faceless(self, tag: Tag, things: str) -> None:
+        """Of a group that a user may well take for a boundary."""
+        for label in dict.fromkeys(str(label) for label in (tag.name, tag.number) if label is not None):
+            message = (
+                f"The mesh file's group '{label}' has only {things}, which make up no face of this "
+                f"{2 if self.loops is None else 3}D mesh and so cannot carry a condition or a measure. Mesh a small "
+                "hole there and tag its wall, or put a source into the cells around it with 'where'."
+            )
+            self.caveats.append(Caveat("on", label, message, is_missing=True))
 
 
 def numbered_tags(values: Array) -> list[Tag]:
@@ -91,6 +112,13 @@ def closed_crack(label: str) -> str:
     return (
         f"The mesh file has the two sides of '{label}' apart, and merging joined them, so the solution passes through. "
         f'If it is a crack, set merge = false under [mesh], or give it a [[boundary]] with on = "{label}".'
+    )
+
+
+def open_tie(name: str) -> str:
+    return (
+        f"The mesh file ties two surfaces as '{name}', but their faces are not joined, so no heat, force or anything "
+        "else passes there. Make the surfaces touch, with the same nodes if they are curved, and leave merge = true."
     )
 
 

@@ -13,10 +13,12 @@ import numpy as np
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.mesh.building import repair
 from lymph_mpi.mesh.distributed import storage
+from lymph_mpi.mesh.formats.foreign import advice_for
 from lymph_mpi.mesh.formats.parsing.damage import DAMAGE
 from lymph_mpi.mesh.formats.through_meshio.library import is_meshio_mesh
 from lymph_mpi.mesh.formats.through_meshio.suffixes import FORMATS, suffix_of
 from lymph_mpi.mesh.grouping import regions_of, tag_from_array
+from lymph_mpi.mesh.limits import Allowance, require_room
 from lymph_mpi.mesh.periodic import with_periodic_axes
 from lymph_mpi.mesh.raw import RawMesh
 from lymph_mpi.mesh.whole import Mesh
@@ -30,23 +32,29 @@ _MODULES = {
     "vtk.legacy": (".vtk",),
     "vtk.vtu": (".vtu", ".pvtu"),
     "gmsh.sections": (".msh",),
-    "xdmf": (".xdmf", ".xmf"),
-    "medit": (".mesh",),
+    "xdmf.grids": (".xdmf", ".xmf"),
+    "medit": (".mesh", ".meshb"),
     "node_ele": (".ele", ".node"),
     "flat.off": (".off",),
     "flat.obj": (".obj",),
     "flat.ply": (".ply",),
     "flat.fvca": (".typ2",),
     "matlab.layouts": (".mat",),
-    "abaqus.assembly": (".inp",),
-    "engineering.exodus": (".e", ".exo", ".ex2", ".g"),
+    "abaqus.assembly": (".inp", ".inp.gz"),
+    "engineering.exodus": (".e", ".exo", ".ex2", ".exii", ".g", ".gen"),
+    "engineering.med": (".med", ".rmed"),
+    "engineering.nastran": (".bdf", ".nas", ".fem"),
+    "engineering.netgen": (".vol", ".vol.gz"),
     "engineering.su2": (".su2",),
 }
 _MESHIO = "through_meshio.reader"
 _READERS = {suffix: module for module, suffixes in _MODULES.items() for suffix in suffixes}
 _READERS |= {suffix: _MESHIO for suffix in FORMATS if suffix not in _READERS}
-# How those files start that have one of our suffixes but are for meshio: Fluent's, and VTK's structured grids
-_OTHER_KINDS = {".msh": rb"\s*\(", ".vtk": rb"(?:.*\n){2,5}\s*dataset\s+(?:structured|rectilinear)_"}
+# How those files start that have the suffix of another format: Fluent's, and Nastran's
+_OTHER_KINDS = {
+    ".msh": (rb"\A\s*\(", _MESHIO),
+    ".dat": (rb"(?im)^[ \t]*(?:BEGIN +BULK|CEND|GRID\*? *[ ,] *\d)", "engineering.nastran"),
+}
 
 
 def read_mesh(
@@ -68,6 +76,8 @@ def read_mesh(
         )
     path = Path(path)
     suffix = suffix_of(path.name)
+    if advice := advice_for(path, b""):
+        raise InputError(f"{path}: {advice}")
     own = storage.read_whole(path) if suffix in storage.SUFFIXES else None
     data = b"" if own else read_bytes(path)
     try:
@@ -103,6 +113,7 @@ def as_mesh(given: "Mesh | meshio.Mesh") -> Mesh:
 
 
 def _repaired(raw: RawMesh, region_array: str | None, merge: bool) -> Mesh:
+    require_room(len(raw.offsets) - 1, raw.offsets[-1], 2 if raw.loops is None else 3)
     tag_from_array(raw, region_array)
     for name in [
         name for name, values in raw.point_arrays.items() if len(values) != len(raw.points) or not values.size
@@ -113,17 +124,17 @@ def _repaired(raw: RawMesh, region_array: str | None, merge: bool) -> Mesh:
 
 def _parse(data: bytes, suffix: str, path: Path) -> RawMesh:
     if suffix not in _READERS:
-        raise InputError(
-            f"No mesh format has the suffix '{suffix}'. {suggestion(suffix, [*_READERS, *storage.SUFFIXES])}"
-        )
+        choices = suggestion(suffix, [*_READERS, *storage.SUFFIXES])
+        raise InputError(advice_for(path, data[:4096]) or f"No mesh format has the suffix '{suffix}'. {choices}")
     if not data or data.isspace():
         raise InputError("The file is empty. Write or copy it again.")
     if data.startswith(b"version https://git-lfs"):
         raise InputError("This is a Git LFS pointer, not the mesh itself. Fetch it with 'git lfs pull'.")
-    is_other = suffix in _OTHER_KINDS and re.match(_OTHER_KINDS[suffix], data[:4096], re.IGNORECASE)
-    reader = importlib.import_module(f"lymph_mpi.mesh.formats.{_MESHIO if is_other else _READERS[suffix]}")
+    pattern, other = _OTHER_KINDS.get(suffix, (None, None))
+    module = other if pattern and re.search(pattern, data) else _READERS[suffix]
+    reader = importlib.import_module(f"lymph_mpi.mesh.formats.{module}")
     try:
-        return reader.read(data, path)
+        return reader.read(Allowance(len(data)).gunzipped(data) if suffix.endswith(".gz") else data, path)
     except DAMAGE as error:
         raise InputError(f"The file is cut off or damaged ({error!s:.200}). Write or copy it again.") from None
 

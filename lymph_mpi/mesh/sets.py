@@ -5,7 +5,7 @@ import numpy as np
 from lymph_mpi.arrays import Array, offsets_of
 from lymph_mpi.mesh.polyhedron.loops import scrambled
 from lymph_mpi.mesh.raw import RawMesh, Tag
-from lymph_mpi.mesh.whole import Mesh, next_edges
+from lymph_mpi.mesh.whole import Caveat, Mesh, next_edges
 from lymph_mpi.parallel.tables import Ragged, join
 
 
@@ -46,6 +46,12 @@ def tagged_faces(raw: RawMesh) -> Ragged:
     return Ragged(np.full(len(raw.lines), 2), raw.lines.ravel()) if raw.facets is None else raw.facets
 
 
+def all_faces(raw: RawMesh) -> Ragged:
+    """The rows of `sides_of`, and then those of `tagged_faces`."""
+    faces: Ragged = join([{"faces": sides_of(raw)}, {"faces": tagged_faces(raw)}])["faces"]
+    return faces
+
+
 def add_boundaries(raw: RawMesh, faces: Ragged, tags: list[Tag]) -> None:
     """The members of the tags are rows of `faces`."""
     known = tagged_faces(raw)
@@ -59,30 +65,51 @@ def add_boundaries(raw: RawMesh, faces: Ragged, tags: list[Tag]) -> None:
         raw.facets = joined
 
 
-def add_side_sets(raw: RawMesh, tags: list[Tag]) -> None:
-    """The members of the tags are rows of `sides_of`."""
+def add_side_sets(raw: RawMesh, tags: list[Tag], faces: Ragged | None = None) -> None:
+    """The members of the tags are rows of `faces`, by default of `sides_of`."""
     if tags:
-        rows, firsts = (
-            np.concatenate([tag.members for tag in tags]),
-            offsets_of(np.array([len(t.members) for t in tags])),
-        )
+        rows = np.concatenate([tag.members for tag in tags])
+        firsts = offsets_of(np.array([len(tag.members) for tag in tags]))
         places = [Tag(tag.number, tag.name, np.arange(*firsts[k : k + 2])) for k, tag in enumerate(tags)]
-        add_boundaries(raw, sides_of(raw)[rows], places)
+        add_boundaries(raw, (sides_of(raw) if faces is None else faces)[rows], places)
+
+
+def within(faces: Ragged, points: Array) -> Array:
+    """Which faces have all their corners among the points."""
+    return np.diff(offsets_of(~np.isin(faces.values, points))[faces.offsets]) == 0
 
 
 def add_node_sets(raw: RawMesh, tags: list[Tag]) -> None:
-    """A set of points names the outer faces with all their corners in it. A set of faces keeps its name and number."""
-    names, numbers = {tag.name for tag in raw.boundaries if tag.name}, {tag.number for tag in raw.boundaries}
-    tags = [Tag(None if t.number in numbers else t.number, t.name, t.members) for t in tags if t.name not in names]
-    tags = [tag for tag in tags if tag.name or tag.number is not None]
+    """A set of points names the outer faces with all their corners in it. A set of faces keeps its name and number.
+
+    A set of points that has to yield either, and has other faces, is called 'nodeset' and its name or number.
+    """
     if not tags or not len(raw.vertices):
         return
     rows = open_sides(raw)
-    outer = sides_of(raw)[rows]
+    outer, tagged = sides_of(raw)[rows], tagged_faces(raw)
+    outer_keys, tagged_keys = (set_keys(faces.offsets, faces.values) for faces in (outer, tagged))
+    face_sets = {label: tag for tag in raw.boundaries for label in (tag.number, tag.name)}
     found = []
     for tag in tags:
-        outside = np.diff(offsets_of(~np.isin(outer.values, tag.members))[outer.offsets])
-        if not outside.all():
-            found.append(Tag(tag.number, tag.name, rows[outside == 0]))
+        covered = within(outer, tag.members)
+        if not covered.any():
+            raw.note_faceless(tag, "points, or inner nodes")
+            continue
+        name, number = tag.name, tag.number
+        rivals = {own: face_sets[own] for own in (number, name) if own is not None and own in face_sets}
+        differing = [own for own, rival in rivals.items() if {*outer_keys[covered]} != {*tagged_keys[rival.members]}]
+        if number in rivals:
+            number = None
+        if name in rivals or (name is None and number is None):
+            name = f"nodeset {tag.label}" if differing else None
+        for label in differing:
+            message = (
+                f"The mesh file has both a set of faces and a node set '{label}', and they differ. The set of faces is "
+                f'taken. For the node set, write on = "{name}".'
+            )
+            raw.caveats.append(Caveat("on", str(label), message))
+        if name or number is not None:
+            found.append(Tag(number, name, rows[covered]))
     raw.joints.update(tag.label for tag in found)
     add_side_sets(raw, found)

@@ -1,6 +1,7 @@
 """A whole mesh in one process, as readers and generators deliver it."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,15 @@ class Group:
     @property
     def label(self) -> str:
         return self.name if self.name is not None else str(self.number)
+
+
+class Caveat(NamedTuple):
+    """What to say to a case whose `key`, 'on' or 'regions', holds this label."""
+
+    key: str
+    label: str
+    message: str
+    is_missing: bool = False  # then it is why the mesh has no such group, and otherwise a warning about the one it has
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +61,7 @@ class Mesh:
     partners: Array | None = None  # (sides,) of a periodic mesh; -1 for the sides that are not periodic
     shifts: Array | None = None  # (sides, dimension) likewise, and zero for those
     periodic_axes: tuple[int, ...] = ()  # those that the user asked for. A boundary condition may part the other sides
+    caveats: tuple[Caveat, ...] = ()
 
     @property
     def dimension(self) -> int:

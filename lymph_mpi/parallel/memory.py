@@ -55,6 +55,11 @@ def _node_bytes() -> float:
     return min(limits)
 
 
+def bytes_of_node() -> float:
+    """The most that one process can have, for work that rank 0 does alone."""
+    return min(_node_bytes(), _process_bytes())
+
+
 def bytes_per_rank(comm: Communicator) -> float:
     """The smallest share that any rank has of its node, container or job, which other groups share. Collective."""
     if comm.memory is None:

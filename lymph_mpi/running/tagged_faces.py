@@ -16,17 +16,33 @@ from lymph_mpi.mesh.distributed.table import FIT, Catalogue
 from lymph_mpi.mesh.grouping import named
 from lymph_mpi.mesh.raw import closed_crack
 from lymph_mpi.output.snapshot import Snapshot, record_of
+from lymph_mpi.parallel.failure import mark_shared
 from lymph_mpi.problem.entries import Entry
 from lymph_mpi.problem.problem import Problem
 from lymph_mpi.running.restart import refuse
 
 
-def named_faces(case: Case, sections: tuple[str, ...] = ("boundary", "measure")) -> list[object]:
+def named_faces(case: Case, sections: tuple[str, ...] = ("boundary", "measure"), key: str = "on") -> list[object]:
     """What the keys `on` hold. Sections of the wrong form are refused elsewhere."""
     tables = [t for name in sections if isinstance(listed := case.document.get(name), list) for t in listed]
     return [
-        name for t in tables if isinstance(t, Mapping) and "on" in t for name in Section("", t, t, {}).listed("on", [])
+        name for t in tables if isinstance(t, Mapping) and key in t for name in Section("", t, t, {}).listed(key, [])
     ]
+
+
+def _caveats(case: Case, catalogue: Catalogue) -> list[str]:
+    """The warnings about the groups that the case names. One that the file has and the mesh lacks is refused."""
+    warnings = []
+    for key, groups in (("on", catalogue.boundaries), ("regions", catalogue.regions)):
+        for name in named_faces(case, ("material", "boundary", "measure"), key):
+            label = str(name).strip().lower()
+            is_missing = label != "all" and not named(name, groups)
+            for caveat in catalogue.caveats:
+                if (caveat.key, caveat.label.lower(), caveat.is_missing) == (key, label, is_missing):
+                    if is_missing:
+                        raise mark_shared(InputError(caveat.message))
+                    warnings.append(caveat.message)
+    return warnings
 
 
 def mesh_warnings(case: Case, catalogue: Catalogue) -> list[str]:
@@ -36,7 +52,8 @@ def mesh_warnings(case: Case, catalogue: Catalogue) -> list[str]:
     moot = [
         closed_crack(g.label) for g in catalogue.boundaries if opened >= {*g.codes} & {*catalogue.inner_codes} != set()
     ]
-    return [message for message in catalogue.description.get("warnings", []) if message not in moot]
+    stated = [message for message in catalogue.description.get("warnings", []) if message not in moot]
+    return stated + _caveats(case, catalogue)
 
 
 def with_inner_boundaries(mesh: LocalMesh, problem: Problem, note: Callable[[str], None]) -> LocalMesh:

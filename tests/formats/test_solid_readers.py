@@ -188,7 +188,7 @@ def test_groups_lost_to_save_all_draw_a_warning(read):
         ("plain-rf.ele", "4 0\n0 6", "5 0\n0 6", "in cell 4, .*cut off"),
         ("bulk.bdf", "ENDDATA", "", "cut off"),
         ("bulk.bdf", "GRID,3,,", "GRID,3,2,", "Line 4: .*coordinate system"),
-        ("bulk.bdf", "GRID,3,,1.0", "GRID,3,,one", "meshio cannot read it"),
+        ("bulk.bdf", "GRID,3,,1.0", "GRID,3,,one", "Line 4: 'ONE' is not a number"),
     ],
 )
 def test_refusals_name_the_place_and_the_cause(read, name, old, new, message):
@@ -215,7 +215,7 @@ def test_damage_gives_a_valid_mesh_or_a_message(read, name, capfd):
 
 
 @pytest.mark.parametrize(("layers", "measure"), [(1, 4), (2, 12)])
-def test_a_structured_grid_comes_through_meshio(read, layers, measure):
+def test_structured_points(read, layers, measure):
     mesh = read(
         "a.vtk",
         f"# vtk DataFile Version 3.0\nVoxels\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 3 2 {layers}\nORIGIN 0 0 0\n"

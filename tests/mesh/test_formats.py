@@ -149,7 +149,7 @@ def test_second_order_cells_written_by_meshio(tmp_path, name, options):
         ("two.msh", "3 3 2 3 2", "3 34 2 3 2", "type 34 is not supported"),
         ("old.vtk", "1 5 9 7 3", "1 5 5 7 3", "Element 2 .*has 4 points"),
         ("old.vtk", "UNSTRUCTURED_GRID", "FIELD", "not supported"),
-        ("old.vtk", "UNSTRUCTURED_GRID", "STRUCTURED_POINTS", "meshio cannot read it"),
+        ("old.vtk", "UNSTRUCTURED_GRID", "STRUCTURED_POINTS", "DIMENSIONS"),
         ("medit.mesh", "Quadrilaterals", "Qaudrilaterals", "Did you mean 'Quadrilaterals'"),
         ("medit.mesh", "Triangles 1", "Triangles 0", "Line 26"),
         ("mixed.xdmf", ">4 1 2 5 3", ">4 1 2 5 17", "Element 1 .*unknown type 17"),
@@ -188,7 +188,7 @@ def test_counts_that_the_file_cannot_hold(read, name, count):
 @pytest.mark.parametrize(
     ("name", "contents", "message"),
     [
-        ("a.step", b"solid", "choices are: .vtk"),
+        ("a.model", b"solid", "choices are: .vtk"),
         ("a.vtk", b"", "empty"),
         ("a.msh", b"version https://git-lfs", "Git LFS"),
         ("a.mesh", b"MFEM mesh v1.0", "only Medit"),

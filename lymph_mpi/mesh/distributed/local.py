@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.errors import RunError
 from lymph_mpi.expressions.variables import CellArray, SameCell
 from lymph_mpi.mesh.distributed.partition import even_cuts
 from lymph_mpi.mesh.distributed.table import SHIFT, Catalogue, tabulate
 from lymph_mpi.mesh.geometry.registry import GEOMETRIES
 from lymph_mpi.mesh.geometry.short_rules import short_rules
+from lymph_mpi.mesh.limits import MADE_ON_ONE_RANK
 from lymph_mpi.mesh.whole import Mesh
 from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.tables import Fetch, Table, join, take
@@ -117,7 +119,10 @@ def distribute(comm: Communicator, make: Callable[[], Mesh]) -> LocalMesh:
     whole: Table = {}
 
     def prepare() -> Catalogue:
-        catalogue, table = tabulate(make())
+        try:
+            catalogue, table = tabulate(make())
+        except MemoryError:
+            raise RunError(f"Out of memory while making the mesh. {MADE_ON_ONE_RANK}") from None
         whole.update(table)
         return catalogue
 

@@ -16,6 +16,8 @@ from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.mesh.distributed.partition import even_cuts
 from lymph_mpi.mesh.distributed.table import Catalogue, restore, tabulate, uncut
+from lymph_mpi.mesh.formats.parsing.hdf5 import read_only
+from lymph_mpi.mesh.limits import Allowance
 from lymph_mpi.mesh.whole import Mesh
 from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.tables import Ragged, Table
@@ -100,12 +102,10 @@ class _DeferringFile:
 
 @contextmanager
 def open_file(path: Path) -> Iterator[Any]:
-    import h5py
-
     if not path.is_file():
         raise InputError(f"The file {path} does not exist. Check its name and folder.")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with read_only(path) as file:
             if "lymph_mpi" not in str(file.attrs.get("format")):
                 raise InputError(f"{path} is no lymph_mpi file. For XDMF data, give the .xdmf file beside it.")
             if file.attrs["format_version"] > FORMAT_VERSION:
@@ -147,6 +147,10 @@ def write_datasets(file: Any, arrays: Mapping[str, Array], checksums: Mapping[st
 def verify(path: Path) -> None:
     """HDF5 notices a file that is cut off, but not the block of zeros that a crash can leave inside one."""
     with open_file(path) as file:
+        try:
+            Allowance(path.stat().st_size).all_declared(file)
+        except InputError:
+            raise ValueError("it declares far more data than it holds") from None
         for name, expected in json.loads(file["checksums"][()]).items():
             dataset, found = file[name], 0
             blocks = [np.s_[k : k + 2**20] for k in range(0, len(dataset), 2**20)] if dataset.shape else [...]

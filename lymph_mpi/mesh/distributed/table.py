@@ -16,7 +16,7 @@ from lymph_mpi.mesh.point_fits import PointFits
 from lymph_mpi.mesh.polyhedron.loops import Loops
 from lymph_mpi.mesh.polyhedron.measures import shape_columns
 from lymph_mpi.mesh.polyhedron.shells import Shells
-from lymph_mpi.mesh.whole import Group, Mesh, next_edges
+from lymph_mpi.mesh.whole import Caveat, Group, Mesh, next_edges
 from lymph_mpi.parallel.tables import Ragged, Table, take
 
 ARRAY = "array"  # the columns array0, array1, ... hold the cell arrays
@@ -36,6 +36,7 @@ class Catalogue:
     point_arrays: dict[str, tuple[int, ...]] = field(default_factory=dict)  # name -> terms and components
     inner_codes: tuple[int, ...] = ()  # the boundary codes of tagged inner faces
     periodic_axes: tuple[int, ...] = ()  # as in `Mesh`
+    caveats: tuple[Caveat, ...] = ()
 
     @property
     def cell_count(self) -> int:
@@ -77,6 +78,7 @@ class Catalogue:
             stored[kind] = {name: tuple(shape) for name, shape in stored.get(kind, {}).items()}
         for kind in ("inner_codes", "periodic_axes"):
             stored[kind] = tuple(stored.get(kind, ()))
+        stored["caveats"] = tuple(Caveat(*caveat) for caveat in stored.get("caveats", ()))
         return cls(**stored)
 
 
@@ -159,7 +161,15 @@ def tabulate(mesh: Mesh) -> tuple[Catalogue, Table]:
     inner = tuple(np.unique(per_side["boundary"][per_side["boundary"] != outer]).tolist())
     fitted = {name: values.shape[1:] for name, values in fits.items()}
     catalogue = Catalogue(
-        describe(mesh), fingerprint, mesh.regions, mesh.boundaries, arrays, fitted, inner, mesh.periodic_axes
+        describe(mesh),
+        fingerprint,
+        mesh.regions,
+        mesh.boundaries,
+        arrays,
+        fitted,
+        inner,
+        mesh.periodic_axes,
+        mesh.caveats,
     )
     ordered_counts = counts[order]
     return catalogue, per_cell | shapes | {name: Ragged(ordered_counts, values) for name, values in per_side.items()}
@@ -210,4 +220,5 @@ def restore(catalogue: Catalogue, table: Table) -> Mesh:
         partners=partners,
         shifts=shifts,
         periodic_axes=catalogue.periodic_axes,
+        caveats=catalogue.caveats,
     )

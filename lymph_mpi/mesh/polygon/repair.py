@@ -55,7 +55,7 @@ def repair(raw: RawMesh, *, merge: bool = True, gaps_are_meant: bool = False) ->
     if not allow_slits:
         validity.check_holes(rings)
     region_codes, regions = grouping.regions_of(len(rings.counts), raw.regions)
-    under = grouping.edges_under(rings, lines if raw.boundaries else lines[:0], step)
+    under = grouping.edges_under(rings, lines if raw.boundaries or raw.ties else lines[:0], step)
     tags = grouping.tags_on_sides(raw, *under, rings.twins, repeated > 0)
     boundary_codes, boundaries = grouping.with_box_sides(rings.twins, tags, grouping.sides(rings))
     points, vertices = used_points(rings.points, rings.vertices)
@@ -88,9 +88,16 @@ def _plane(raw: RawMesh, points: Array) -> list[int]:
     extent, flat = high - low, flat_axis(points)
     axes = [axis for axis in range(3) if axis != flat]
     if extent[flat] > max(1e-6 * extent[axes].min(), stitching.round_off(points)):
+        spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+        remedy = (
+            "It is flat, so turn it into a coordinate plane."
+            if spreads[2] <= 1e-6 * spreads[1]
+            else "Curved surfaces and shells are not supported, and the file has no volume cells. Mesh the volume and "
+            "save its cells too: Gmsh leaves them out unless they are in a Physical Volume."
+        )
         raise InputError(
             f"This is a surface in 3D: it spans {extent[0]:.3g} in x, {extent[1]:.3g} in y and {extent[2]:.3g} in z. "
-            "Only flat meshes are supported. Turn or project it into a coordinate plane."
+            + remedy
         )
     if flat != 2:
         raw.repairs.append(f"took the file's {'xyz'[axes[0]]} and z as x and y")

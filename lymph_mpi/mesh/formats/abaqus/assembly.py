@@ -2,51 +2,51 @@
 
 from pathlib import Path
 
-import numpy as np
-
-from lymph_mpi.arrays import Array
 from lymph_mpi.mesh.formats.abaqus.cards import Card, cards_of
 from lymph_mpi.mesh.formats.abaqus.model import Model
+from lymph_mpi.mesh.formats.abaqus.names import ASSEMBLY, Scopes
+from lymph_mpi.mesh.limits import require_room
 from lymph_mpi.mesh.raw import RawMesh
 
 
-def _moved(points: Array, instance: Card) -> Array:
-    """Its data are a translation, and then two points of an axis and the degrees of a turn about it."""
-    numbers = instance.numbers()
-    if len(numbers) not in (0, 2, 3, 10) or (len(numbers) == 10 and np.array_equal(numbers[3:6], numbers[6:9])):
-        raise instance.error("expected a translation, and perhaps an axis and an angle. Correct them.")
-    points = points + np.append(numbers, np.zeros(3))[:3]
-    if len(numbers) < 10:
-        return points
-    arms, axis, angle = points - numbers[3:6], numbers[6:9] - numbers[3:6], np.radians(numbers[9])
-    across = np.cross(axis := axis / np.linalg.norm(axis), arms)
-    return points + np.sin(angle) * across + (1 - np.cos(angle)) * np.cross(axis, across)
-
-
 def read(data: bytes, path: Path) -> RawMesh:
-    model, cards = Model(), cards_of(data, path)
+    cards = cards_of(data, path)
     has_instances = any(card.keyword == "instance" for card in cards)
+    scopes = Scopes()
+    if not has_instances and sum(card.keyword == "part" for card in cards) == 1:
+        # As in CalculiX, which skips these two keywords, the part's names then hold everywhere.
+        cards = [card for card in cards if card.keyword not in ("part", "endpart")]
     parts: dict[str, list[Card]] = {}
+    runs: list[tuple[int, list[Card]]] = []  # cards with their scope, in the order of the file
+    instances: dict[int, Card] = {}
     opened: Card | None = None
     inside: list[Card] = []
     for card in cards:
         if opened is None and card.keyword in ("part", "instance"):
-            opened, inside = card, []
+            opened = card
+            inside = []
         elif opened is None:
-            model.take(card, 0)
+            runs.append((ASSEMBLY, [card]))
         elif card.keyword != f"end{opened.keyword}":
             inside.append(card)
         elif opened.keyword == "part":
-            parts[opened.option("name").lower()] = inside
+            name = opened.option("name")
+            parts[name.lower()] = inside
             if not has_instances:
-                model.place(opened.option("name"), inside)
+                runs.append((scopes.add(name, name), inside))
             opened = None
         else:
-            if opened.option("part").lower() not in parts:
-                raise opened.error(f"there is no part {opened.option('part')!r}. Correct the name.")
-            for points in model.place(opened.option("name"), parts[opened.option("part").lower()] + inside):
-                points[:] = _moved(points, opened)
+            part = opened.option("part")
+            if part.lower() not in parts:
+                raise opened.error(f"there is no part {part!r}. Correct the name.")
+            scope = scopes.add(opened.option("name"), part)
+            runs += [(scope, parts[part.lower()]), (scope, inside)]
+            instances[scope] = opened
             opened = None
     if opened:
         raise opened.error(f"this *{opened.keyword} has no end. The file may be cut off: copy it again.")
-    return model.mesh()
+    # Many instances of one part make a large mesh of a small file.
+    sizes = {name: sum(card.least_elements() for card in own) for name, own in parts.items()}
+    count = sum(sizes[part] for part in scopes.parts[1:])
+    require_room(count, 3 * count, 2)
+    return Model(scopes, [(scope, card) for scope, own in runs for card in own], instances).mesh()

@@ -9,16 +9,17 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.formats.parsing import elements, volumes
 from lymph_mpi.mesh.formats.parsing.scanner import Scanner, plain_text
-from lymph_mpi.text import read_bytes
+from lymph_mpi.mesh.limits import Includes
 
 _KEYWORD = re.compile(rb"^[ \t]*\*(?:[^\n]*,[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=))*[^\n]*", re.MULTILINE)
 _INPUT = re.compile(
     rb'^[ \t]*\*(include|node|element)[ \t]*,.*?\binput[ \t]*=[ \t]*("[^"\n]*"|[^,\n]*).*\n?', re.I | re.M
 )
+_COMMAS = re.compile(rb"(,[ \t]*,[ \t,]*)([-+.\d]?)")
 _FIELD = re.compile(r'(?:"[^"]*"|[^,"])+')
 
-_SOLID = r"(?:D?C|DCC|AC|COH|EC|FC|Q|EMC)3D|SC|CSS"
-_SURFACE = r"CP[SE]G?|(?:D?C|DCC|AC|CG|COH|EMC)(?:2D|AX)|CGAX|[MR]3D|SFM3D|D?S|STRI|WARP2D"
+_SOLID = r"(?:D?C|DCC|AC|COH|EC|FC?|Q|EMC)3D|SC|CSS"
+_SURFACE = r"CP[SE]G?|(?:D?C|DCC|AC|CG|COH|EMC)(?:2D|AX)|CGAX|[MR]3D|SFM3D|D?S|US|STRI|WARP2D"
 _SOLIDS = {
     **dict.fromkeys((4, 10), volumes.CURVED_TETRAHEDRON),
     **dict.fromkeys((5, 13), volumes.CURVED_PYRAMID),
@@ -28,6 +29,7 @@ _SOLIDS = {
 _SURFACES = dict.fromkeys((3, 6), elements.CURVED_TRIANGLE) | dict.fromkeys((4, 8, 9), elements.CURVED_QUAD)
 # Springs, masses and their like have no extent, and any number of nodes.
 WITHOUT_EXTENT = re.compile(r"SPRING|MASS|ROTARYI|DASHPOT|CONN|HEATCAP|D?GAP|DCOUP|JOINT|D$")
+SHELL = re.compile(r"D?S\d|STRI|[MR]3D|SFM3D|US3")
 
 
 def element_type(name: str) -> tuple[int, int] | None:
@@ -41,30 +43,39 @@ def element_type(name: str) -> tuple[int, int] | None:
     return None
 
 
+def _with_zeros(commas: re.Match[bytes]) -> bytes:
+    """An empty field between two numbers is zero."""
+    return b",0" * (commas[1].count(b",") - 1) + b"," + commas[2] if commas[2] else commas[0]
+
+
 class _Deck(Scanner):
     """The text with its included files written out. The scanner sees blanks in place of the commas."""
 
     def __init__(self, data: bytes, path: Path) -> None:
         self._pieces: list[bytes] = []
         self._origins: list[tuple[int, str, int]] = []  # of each piece: where it starts, its file, its line there
-        self._add(data, path, ())
+        self._size = 0
+        self._job = path
+        self._add(data, path, Includes(path, len(data)))
         self.text = b"".join(self._pieces)
         super().__init__(self.text.replace(b",", b" "))
 
-    def _add(self, data: bytes, path: Path, within: tuple[Path, ...]) -> None:
-        text = re.sub(rb"(?m)^[ \t]*\*\*.*", b"", plain_text(data)) + b"\n"
-        # An empty field between two numbers is zero.
-        text, start = re.sub(rb",(?=[ \t]*,[ \t,]*[-+.\d])", b",0", text), 0
+    def _add(self, data: bytes, path: Path, includes: Includes) -> None:
+        text = _COMMAS.sub(_with_zeros, re.sub(rb"(?m)^[ \t]*\*\*.*", b"", plain_text(data))) + b"\n"
+        start = 0
+        line = 1
         for found in [*_INPUT.finditer(text), None]:
             stop = len(text) if found is None else found.start() if found[1].lower() == b"include" else found.end()
-            name = f" of {path.name}" if within else ""
-            self._origins.append((sum(map(len, self._pieces)), name, 1 + text.count(b"\n", 0, start)))
+            self._origins.append((self._size, "" if path == self._job else f" of {path.name}", line))
             self._pieces.append(text[start:stop])
+            self._size += stop - start
             if found:
-                other, start = path.parent / found[2].decode().strip().strip('"').replace("\\", "/"), found.end()
-                if other.resolve() in (*within, path.resolve()):
-                    raise InputError(f"{other.name} includes itself. Remove that line.")
-                self._add(read_bytes(other), other, (*within, path.resolve()))
+                line += text.count(b"\n", start, found.end())
+                start = found.end()
+                name = found[2].decode().strip().strip('"').replace("\\", "/")
+                # Both programs start every path from the job's folder. Other writers start from the including file's.
+                with includes.entering(self._job.parent / name, path.parent / name) as (other, contents):
+                    self._add(contents, other, includes)
 
     def error(self, message: str) -> InputError:
         start, name, line = self._origins[bisect.bisect_right(self._origins, self._last, key=lambda o: o[0]) - 1]
@@ -99,10 +110,9 @@ class Card:
         self.deck.position = self.start
         return self.deck.numbers(sum(self.widths()), kind)
 
-    def table(self) -> Array:
-        """Of lines that all have the same number of numbers."""
-        self.deck.position = self.start
-        return self.deck.table(len(self.widths()))
+    def least_elements(self) -> int:
+        """How many elements it lists at least. One takes two lines at most."""
+        return self.deck.data.count(b"\n", self.start, self.stop) // 2 if self.keyword == "element" else 0
 
     def widths(self) -> list[int]:
         """How many numbers each line has that is not blank."""
@@ -121,7 +131,7 @@ def cards_of(data: bytes, path: Path) -> list[Card]:
     deck, cards = _Deck(data, path), []
     found = list(_KEYWORD.finditer(deck.text))
     for line, stop in zip(found, [*(line.start() for line in found[1:]), len(deck.text)], strict=False):
-        keyword, *options = _fields(line[0].decode())
+        keyword, *options = _fields(line[0].decode()) or [""]
         pairs = (option.partition("=") for option in options)
         named = {key.strip().lower(): value.strip() for key, _, value in pairs}
         cards.append(Card("".join(keyword[1:].lower().split()), named, deck, line.start(), line.end(), stop))

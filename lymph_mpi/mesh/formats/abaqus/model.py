@@ -1,188 +1,80 @@
 """The nodes, elements and sets that the cards define.
 
-Element sets and the materials of sections are the regions. Surfaces and node sets are the boundaries.
+Element sets and the materials of sections are the regions. Surfaces and node sets are the boundaries. The order of the
+cards matters only among sets: nodes and elements are taken first, then the sets, and then what names a set.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, ranges
+from lymph_mpi.arrays import Array, offsets_of, ranges
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh import sets
-from lymph_mpi.mesh.formats.abaqus.cards import WITHOUT_EXTENT, Card, element_type
+from lymph_mpi.mesh.formats.abaqus.cards import SHELL, WITHOUT_EXTENT, Card, element_type
+from lymph_mpi.mesh.formats.abaqus.names import ASSEMBLY, SPAN, NumberedSets, Scopes, Sets
+from lymph_mpi.mesh.formats.abaqus.ties import add_tie
 from lymph_mpi.mesh.formats.parsing import elements, volumes
-from lymph_mpi.mesh.formats.parsing.damage import lost_tags, not_periodic
-from lymph_mpi.mesh.raw import RawMesh, Tag, integers
+from lymph_mpi.mesh.formats.parsing.damage import AXISYMMETRIC, lost_tags, not_periodic
+from lymph_mpi.mesh.formats.parsing.scanner import parse_number
+from lymph_mpi.mesh.raw import RawMesh, are_whole, check_corners, integers
+from lymph_mpi.mesh.whole import Caveat
+from lymph_mpi.parallel.tables import Ragged
 
-# Each instance numbers its nodes and elements anew. A key is such a number plus the instance's multiple of this.
-_SPAN = 2**40
 _GENERATING = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "system", "import")
-_NONE = np.empty(0, dtype=np.int64)
+_CONSTRAINTS = ("equation", "mpc", "periodicmedia", "cyclicsymmetrymodel")
+_PERIODIC_TIES = {"cyclic symmetry", "cyclicsymmetry", "multistage", "fluid periodic", "fluid cyclic"}
+_OWN_FACES = ("SPOS", "SNEG", "SP", "SN")  # of an element without thickness
 
 
-class _Sets:
-    """The sets of one kind, by instance and name. Names ignore case."""
-
-    def __init__(self) -> None:
-        self.members: dict[tuple[int, str], list[Array]] = defaultdict(list)
-        self.shown: dict[str, str] = {}
-
-    def add(self, scope: int, name: str, members: Array, internal: bool = False) -> None:
-        self.members[scope, name.lower()].append(members)
-        if not internal and not name.startswith("_"):
-            self.shown.setdefault(name.lower(), name)
-
-    def listed(self, instances: list[str]) -> dict[str, Array]:
-        """A name stands for its sets in all instances. If there are several, INSTANCE.NAME is one of them."""
-        by_name = defaultdict(list)
-        for (scope, name), parts in self.members.items():
-            by_name[name].append((scope, np.concatenate(parts)))
-        found = {}
-        for name, shown in self.shown.items():
-            found[shown] = np.concatenate([members for _, members in by_name[name]])
-            if len(by_name[name]) > 1:
-                found |= {f"{instances[scope]}.{shown}": members for scope, members in by_name[name] if scope}
-        return found
+class _Block(NamedTuple):
+    card: Card
+    scope: int
+    kind: int  # VTK's
+    rows: Array  # the key of each element, and those of its nodes
 
 
-class Model:
-    def __init__(self) -> None:
-        self.instances = [""]  # scope 0 is the assembly, or a file without parts
-        self.nodes: list[tuple[Array, Array]] = []  # keys, coordinates
-        self.blocks: list[tuple[Card, int, Array]] = []  # VTK's type, and rows of the element's and its nodes' keys
-        self.element_sets, self.node_sets, self.materials = _Sets(), _Sets(), _Sets()
-        self.surfaces = _Sets()  # rows of an element's key and a side, from 1; 0 for its outer sides, -1 for itself
-        self.tied: set[str] = set()
-        self.warnings: dict[str, None] = {}
+def bases_first(types: Array) -> Array:
+    """Abaqus counts the bases of a solid first, and `volumes.FACES` last. This is how many each type has."""
+    prisms = (volumes.WEDGE, volumes.HEXAHEDRON, volumes.CURVED_WEDGE, volumes.CURVED_HEXAHEDRON)
+    return np.isin(types, volumes.TYPES).astype(np.int64) + np.isin(types, prisms)
 
-    def place(self, name: str, cards: list[Card]) -> list[Array]:
-        """Add an instance. Returns its blocks of coordinates, which the caller may move."""
-        self.instances.append(name)
-        first = len(self.nodes)
-        for card in cards:
-            self.take(card, len(self.instances) - 1)
-        return [points for _, points in self.nodes[first:]]
 
-    def _keys(self, card: Card, scope: int, known: _Sets, word: str, is_name: bool = False) -> Array:
-        """Of a number or the name of a set, perhaps after the name of an instance."""
-        if word.isdecimal() and not is_name:
-            return np.array([scope * _SPAN + int(word)])
-        if (scope, word.lower()) in known.members:
-            return np.concatenate(known.members[scope, word.lower()])
-        for other, name in enumerate(self.instances):
-            if other and word.lower().startswith(f"{name.lower()}."):
-                return self._keys(card, other, known, word[len(name) + 1 :])
-        raise card.error(f"this *{card.keyword} names {word[:80]!r}, and no set before it has that name. Correct it.")
+def _nodes(card: Card) -> tuple[Array, Array]:
+    """The numbers and the points. Coordinates that are left out are zero, and a normal may follow them."""
+    widths, values = np.array(card.widths(), dtype=np.int64), card.numbers()
+    firsts = offsets_of(widths)[:-1]
+    table = np.zeros((len(widths), 7))
+    table[np.arange(7) < widths[:, None]] = values[ranges(firsts, np.minimum(widths, 7))]
+    has_commas = (widths > 4) & are_whole(table).all(axis=1) & ((widths < 7) | (np.abs(table[:, 4:]) > 1).any(axis=1))
+    for k in np.flatnonzero(has_commas | (widths > 7))[:1]:
+        raise card.error("a node has a number and up to three coordinates, with decimal points.", firsts[k])
+    return integers(table[:, 0], "node numbers"), table[:, 1:4]
 
-    def _set(self, card: Card, scope: int, known: _Sets) -> None:
-        names, source = [name.lower() for name in self.instances], scope
-        if card.options.get("instance", "?").lower() in names:
-            source = len(names) - 1 - names[::-1].index(card.options["instance"].lower())
-        if "generate" in card.options:
-            spans = [[*map(int, row), 1][:3] for row in card.rows()]
-            if any(len(span) < 3 or span[2] < 1 or span[1] - span[0] > 1e8 * span[2] for span in spans):
-                raise card.error("'generate' takes a first number, a last number and a step. Correct them.")
-            parts = [source * _SPAN + np.arange(first, last + 1, step) for first, last, step in spans]
-        elif card.keyword == "nset" and "elset" in card.options:
-            chosen = self._keys(card, source, self.element_sets, card.options["elset"], True)
-            parts = [rows[np.isin(rows[:, 0], chosen), 1:].ravel() for *_, rows in self.blocks]
-        else:
-            words = [word for row in card.rows() for word in row]
-            parts = [source * _SPAN + np.array([int(word) for word in words if word.isdecimal()], dtype=np.int64)]
-            parts += [self._keys(card, source, known, word) for word in words if not word.isdecimal()]
-        known.add(scope, card.option(card.keyword), np.concatenate([_NONE, *parts]), "internal" in card.options)
 
-    def _elements(self, card: Card, scope: int) -> None:
-        name, kind = card.option("type").upper(), element_type(card.option("type"))
-        if kind is None and not WITHOUT_EXTENT.match(name):
-            raise card.error(f"the element type {name} is not supported. Mesh with continuum elements.")
-        rows = _NONE[:, None]
-        if kind:
-            numbers, width = card.numbers("i8"), kind[1] + 1
-            ends = np.cumsum(card.widths(), dtype=np.int64)
-            for k in np.flatnonzero(~np.isin(np.arange(width, len(numbers) + width, width), ends))[:1]:
-                raise card.error(f"an element of type {name} has a number and {kind[1]} nodes. Correct it.", k * width)
-            rows = scope * _SPAN + numbers.reshape(-1, width)
-            self.blocks.append((card, kind[0], rows))
-        if "elset" in card.options:
-            self.element_sets.add(scope, card.option("elset"), rows[:, 0])
-        if "AX" in name:
-            message = "The mesh file has axisymmetric elements, and they are taken as plane. Mesh the body in 3D."
-            self.warnings[message] = None
-
-    def _surface(self, card: Card, scope: int) -> None:
-        name, kind = card.option("name"), card.options.get("type", "element").lower()
-        if kind not in ("element", "node") or card.options.keys() & {"combine", "crop"}:
-            self.warnings[lost_tags(f"the analytical or combined surface '{name}'")] = None
-            return
-        for word, side, *_ in (row + [""] for row in card.rows()):
-            if kind == "node":
-                self.node_sets.add(scope, name, self._keys(card, scope, self.node_sets, word))
-                continue
-            number = {"": 0, "SPOS": -1, "SNEG": -1}.get(side.upper(), int(side[1:]) if side[1:].isdecimal() else None)
-            if number is None:
-                raise card.error(f"the surface {name} names the side {side[:30]!r}. Give one of S1 to S6.")
-            keys = self._keys(card, scope, self.element_sets, word)
-            self.surfaces.add(scope, name, np.column_stack([keys, np.full(len(keys), number)]))
-
-    def take(self, card: Card, scope: int) -> None:
-        if (
-            card.keyword in _GENERATING
-            and (card.keyword != "system" or card.rows())
-            or (card.keyword == "node" and card.options.get("system", "R").upper() != "R")
-        ):
-            raise card.error("nodes or elements are generated or moved here. Export a file that lists them all.")
-        if card.keyword == "node" and len(table := card.table()):
-            if table.shape[1] not in (3, 4, 7):
-                raise card.error("a node has a number and two or three coordinates, with decimal points.", 0)
-            keys, points = scope * _SPAN + integers(table[:, 0], "node numbers"), table[:, 1:4]
-            self.nodes.append((keys, np.pad(points, ((0, 0), (0, 3 - points.shape[1])))))
-            if "nset" in card.options:
-                self.node_sets.add(scope, card.option("nset"), keys)
-        elif card.keyword == "element":
-            self._elements(card, scope)
-        elif card.keyword in ("elset", "nset"):
-            self._set(card, scope, self.element_sets if card.keyword == "elset" else self.node_sets)
-        elif card.keyword == "surface":
-            self._surface(card, scope)
-        elif card.keyword.endswith("section") and card.options.keys() >= {"elset", "material"}:
-            self.materials.add(
-                0, card.option("material"), self._keys(card, scope, self.element_sets, card.option("elset"), True)
-            )
-        elif card.keyword == "tie":
-            self.tied.update(name.lower().rpartition(".")[2] for row in card.rows() for name in row)
-        elif card.keyword in ("equation", "mpc", "periodicmedia", "cyclicsymmetrymodel"):
-            self.warnings[not_periodic("constraints (*Equation, *MPC and their like)")] = None
-
-    def mesh(self) -> RawMesh:
-        if not self.nodes or not self.blocks:
-            raise InputError("It has no *Node or no *Element. Give the file that holds the mesh.")
-        labels, points = (np.concatenate(column) for column in zip(*self.nodes, strict=True))
-        keys = np.concatenate([rows[:, 0] for *_, rows in self.blocks])
-        for what, numbers in (("nodes", np.sort(labels)), ("elements", np.sort(keys))):
-            for number in numbers[1:][numbers[1:] == numbers[:-1]][:1]:
-                raise InputError(f"Two {what} have the number {number % _SPAN}. Renumber them.")
-        blocks = [(kind, sets.look_up(labels, rows[:, 1:])) for _, kind, rows in self.blocks]
-        for (card, _, rows), (_, table) in zip(self.blocks, blocks, strict=True):
-            for k in np.flatnonzero((table < 0).any(axis=1))[:1]:
-                raise card.error("this element uses a node that is out of range: no *Node has it.", k * rows.shape[1])
-        blocks = [(kind, _ends(points, table) if kind == elements.CURVED_LINE else table) for kind, table in blocks]
-        named = self.element_sets.listed(self.instances)
-        materials = self.materials.listed(self.instances)
-        named |= {name: members for name, members in materials.items() if name.lower() not in self.element_sets.shown}
-        surfaces = self.surfaces.listed(self.instances)
-        faces = {name: rows[rows[:, 1] < 0, 0] for name, rows in surfaces.items()}
-        raw = elements.from_blocks(points, blocks, tags=_tags(named, keys))
-        if raw.loops is not None and any(map(len, faces.values())):
-            raw.boundaries += elements.from_blocks(points, blocks, tags=_tags(faces, keys)).boundaries
-        types = np.repeat([kind for kind, _ in blocks], [len(table) for _, table in blocks])
-        cells = np.flatnonzero(elements.dimensions_of(types) == (2 if raw.loops is None else 3))
-        sets.add_side_sets(raw, [_sides(raw, name, rows, keys[cells], types[cells]) for name, rows in surfaces.items()])
-        sets.add_node_sets(raw, _tags(self.node_sets.listed(self.instances), labels))
-        raw.joints.update(name for name in surfaces if name.lower().rpartition(".")[2] in self.tied)
-        raw.warnings += self.warnings
-        return raw
+def _moved(points: Array, instance: Card) -> Array:
+    """Its data are a translation, and then two points of an axis and the degrees of a turn about it."""
+    fault = "expected a translation, and perhaps an axis and an angle. Correct them."
+    numbers = np.zeros(10)
+    given, widths = instance.numbers(), instance.widths()
+    if len(given) == 10 or len(given) <= 3:
+        numbers[: len(given)] = given
+    elif widths in ([1, 7], [2, 7]):
+        numbers[: widths[0]] = given[: widths[0]]
+        numbers[3:] = given[widths[0] :]
+    else:
+        raise instance.error(fault)
+    shift, start, stop, (degrees,) = np.split(numbers, [3, 6, 9])
+    if not degrees:
+        return points + shift
+    if np.array_equal(start, stop):
+        raise instance.error(fault)
+    axis = (stop - start) / np.linalg.norm(stop - start)
+    across = np.cross(axis, points + shift - start)
+    angle = np.radians(degrees)
+    return points + shift + np.sin(angle) * across + (1 - np.cos(angle)) * np.cross(axis, across)
 
 
 def _ends(points: Array, lines: Array) -> Array:
@@ -191,22 +83,199 @@ def _ends(points: Array, lines: Array) -> Array:
     return pairs[np.arange(len(lines)), np.linalg.norm(np.diff(points[pairs], axis=2), axis=(2, 3)).argmax(axis=1)]
 
 
-def _tags(named: dict[str, Array], keys: Array) -> list[Tag]:
-    """As in Abaqus, a set may list numbers that are not in use."""
-    return [Tag(None, name, np.flatnonzero(np.isin(keys, members))) for name, members in named.items()]
+class Model:
+    def __init__(self, scopes: Scopes, cards: list[tuple[int, Card]], instances: dict[int, Card]) -> None:
+        """Each card comes with its scope. `instances` are the cards that place those."""
+        self.scopes, self.cards = scopes, cards
+        self.warnings: dict[str, None] = {}
+        self.repairs: dict[str, None] = {}
+        for _, card in cards:
+            is_generating = card.keyword in _GENERATING and (card.keyword != "system" or card.rows())
+            if is_generating or (card.keyword == "node" and card.options.get("system", "R").upper() != "R"):
+                raise card.error("nodes or elements are generated or moved here. Export a file that lists them all.")
+            if card.keyword in _CONSTRAINTS:
+                self.warnings[not_periodic("constraints (*Equation, *MPC and their like)")] = None
+        self._take_nodes(instances)
+        self._take_elements()
+        for scope, card in self._cards("elset"):
+            self._take_set(card, scope, self.element_sets)
+        for scope, card in self._cards("nset"):
+            self._take_set(card, scope, self.node_sets)
+
+    def _cards(self, *keywords: str) -> Iterator[tuple[int, Card]]:
+        return ((scope, card) for scope, card in self.cards if card.keyword in keywords)
+
+    def _take_nodes(self, instances: dict[int, Card]) -> None:
+        cards = list(self._cards("node"))
+        keys, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
+        for scope, card in cards:
+            numbers, places = _nodes(card)
+            keys.append(scope * SPAN + numbers)
+            points.append(_moved(places, instances[scope]) if scope in instances else places)
+        labels, self.points = np.concatenate(keys), np.concatenate(points)
+        if not len(labels):
+            raise InputError("It has no *Node. Give the file that holds the mesh.")
+        self.node_sets = NumberedSets(self.scopes, labels)
+        is_elsewhere = (self.points != self.points[self.node_sets.places(labels)]).any(axis=1)
+        for key in labels[is_elsewhere & np.isfinite(self.points).all(axis=1)][:1]:
+            raise InputError(f"Two nodes in different places have the number {key % SPAN}. Renumber them.")
+        for (scope, card), own in zip(cards, keys[1:], strict=True):
+            if "nset" in card.options:
+                self.node_sets.add(scope, card.option("nset"), self.node_sets.places(own))
+
+    def _block(self, card: Card, scope: int) -> _Block | None:
+        name = card.option("type").upper()
+        found = element_type(name)
+        if found is None:
+            if not WITHOUT_EXTENT.match(name):
+                raise card.error(f"the element type {name} is not supported. Mesh with continuum elements.")
+            return None
+        if "AX" in name:
+            self.warnings[AXISYMMETRIC] = None
+        kind, size = found
+        numbers, width = card.numbers("i8"), size + 1
+        widths = np.array(card.widths(), dtype=np.int64)
+        if len(widths) and widths.min() == widths.max() > width:
+            # CalculiX ignores the rest of a line, so that the type of a quadratic mesh can be changed to a linear one.
+            self.repairs[f"took the first {size} nodes of each {name}, whose lines list more"] = None
+            return _Block(card, scope, kind, scope * SPAN + numbers.reshape(len(widths), -1)[:, :width])
+        ends = np.cumsum(widths)
+        for k in np.flatnonzero(~np.isin(np.arange(width, len(numbers) + width, width), ends))[:1]:
+            raise card.error(f"an element of type {name} has a number and {size} nodes. Correct it.", k * width)
+        return _Block(card, scope, kind, scope * SPAN + numbers.reshape(-1, width))
+
+    def _take_elements(self) -> None:
+        listed = [(scope, card, self._block(card, scope)) for scope, card in self._cards("element")]
+        blocks = [block for *_, block in listed if block and len(block.rows)]
+        if not blocks:
+            raise InputError("It has no *Element with an area or a volume. Give the file that holds the mesh.")
+        keys = np.concatenate([block.rows[:, 0] for block in blocks])
+        self.element_sets = NumberedSets(self.scopes, keys)
+        for key in keys[self.element_sets.places(keys) != np.arange(len(keys))][:1]:
+            raise InputError(f"Two elements have the number {key % SPAN}. Renumber them.")
+        for scope, card, block in listed:
+            if "elset" in card.options:
+                members = self.element_sets.places(block.rows[:, 0] if block else keys[:0])
+                self.element_sets.add(scope, card.option("elset"), members)
+        self.tables = [(block.kind, self.node_sets.places(block.rows[:, 1:])) for block in blocks]
+        for block, (_, table) in zip(blocks, self.tables, strict=True):
+            for k in np.flatnonzero((table < 0).any(axis=1))[:1]:
+                fault = "this element uses a node that is out of range: no *Node has it."
+                raise block.card.error(fault, k * block.rows.shape[1])
+        sizes = [len(block.rows) for block in blocks]
+        self.types = np.repeat([block.kind for block in blocks], sizes)
+        self.is_shell = np.repeat([bool(SHELL.match(block.card.option("type").upper())) for block in blocks], sizes)
+        counts = np.repeat([table.shape[1] for _, table in self.tables], sizes)
+        self.element_nodes = Ragged(counts, np.concatenate([table.ravel() for _, table in self.tables]))
+
+    def _take_set(self, card: Card, scope: int, known: NumberedSets) -> None:
+        source = self.scopes.named(card, scope)
+        if "generate" in card.options:
+            members = known.generated(card, source)
+        elif card.keyword == "nset" and "elset" in card.options:
+            members = self.element_nodes[self.element_sets.named(card, source, card.options["elset"])].values
+        else:
+            members = known.listed(card, source, (word for row in card.rows() for word in row))
+        known.add(scope, card.option(card.keyword), members, "internal" in card.options)
+
+    def _materials(self) -> Sets:
+        materials = Sets(self.scopes)
+        for scope, card in self.cards:
+            if card.keyword.endswith("section") and card.options.keys() >= {"elset", "material"}:
+                members = self.element_sets.named(card, scope, card.option("elset"))
+                materials.add(ASSEMBLY, card.option("material"), members)
+        return materials
+
+    def _surfaces(self, faces: "_Faces") -> Sets:
+        """Of rows of the faces. One that lists nodes becomes a node set."""
+        surfaces = Sets(self.scopes)
+        for scope, card in self._cards("surface"):
+            name, kind = card.option("name"), card.options.get("type", "element").lower()
+            if kind not in ("element", "node") or card.options.keys() & {"combine", "crop"}:
+                self.warnings[lost_tags(f"the analytical or combined surface '{name}'")] = None
+            elif kind == "node":
+                self.node_sets.add(scope, name, self.node_sets.listed(card, scope, (row[0] for row in card.rows())))
+            else:
+                by_side = defaultdict(list)
+                for word, side, *_ in (row + [""] for row in card.rows()):
+                    by_side[side.upper()].append(word)
+                for side, words in by_side.items():
+                    surfaces.add(scope, name, faces.rows(card, self.element_sets.listed(card, scope, words), side))
+        return surfaces
+
+    def _add_ties(self, raw: RawMesh, faces: "_Faces", surfaces: Sets) -> None:
+        def faces_of(scope: int, name: str) -> Ragged:
+            rows, nodes = surfaces.find(scope, name), self.node_sets.find(scope, name)
+            if rows is None:
+                rows = faces.outer[:0] if nodes is None else faces.outer[sets.within(faces.all[faces.outer], nodes)]
+            return faces.all[rows]
+
+        for scope, card in self._cards("tie", "contactpair"):
+            if card.options.keys() & _PERIODIC_TIES:
+                self.warnings[not_periodic("cyclic *Tie")] = None
+            elif card.keyword == "tie" or "tied" in card.options:
+                stated = card.options.get("position tolerance") or card.options.get("positiontolerance")
+                for secondary, main, *_ in (row + [""] for row in card.rows()):
+                    name = card.options.get("name") or secondary
+                    tolerance = abs(parse_number(stated.encode())) if stated else None
+                    add_tie(raw, name, faces_of(scope, secondary), faces_of(scope, main), tolerance)
+
+    def mesh(self) -> RawMesh:
+        blocks = [(kind, _ends(self.points, t) if kind == elements.CURVED_LINE else t) for kind, t in self.tables]
+        groups = self.element_sets.tags()
+        taken = {tag.label.lower() for tag in groups}
+        groups += [tag for tag in self._materials().tags() if tag.label.lower() not in taken]
+        raw = elements.from_blocks(self.points, blocks, tags=groups)
+        if not len(raw.vertices):
+            raise InputError("It has no *Element with an area or a volume. Mesh with continuum elements.")
+        check_corners(self.points, self.element_nodes.values, self.element_nodes.offsets, "Element")
+        faces = _Faces(raw, self.types, self.is_shell)
+        surfaces = self._surfaces(faces)
+        # Sets of three kinds make boundaries, and the assembly's name hides an instance's of any kind.
+        taken = surfaces.of_assembly() | self.node_sets.of_assembly()
+        hidden = taken - self.element_sets.of_assembly()
+        if any(tag.label.lower() in hidden for tag in raw.boundaries):
+            raw.boundaries = elements.from_blocks(self.points, blocks, tags=self.element_sets.tags(taken)).boundaries
+        sets.add_side_sets(raw, surfaces.tags(taken), faces.all)
+        sets.add_node_sets(raw, self.node_sets.tags(taken))
+        self._add_ties(raw, faces, surfaces)
+        mixed = self.element_sets.mixed(taken) | self.node_sets.mixed(taken) | surfaces.mixed(taken)
+        raw.caveats += [Caveat("on", name, message) for name, message in mixed.items()]
+        raw.caveats += [Caveat("regions", name, message) for name, message in self.element_sets.mixed().items()]
+        raw.warnings += self.warnings
+        raw.repairs += self.repairs
+        return raw
 
 
-def _sides(raw: RawMesh, name: str, rows: Array, keys: Array, types: Array) -> Tag:
-    cells = sets.look_up(keys, rows[:, 0])
-    cells, sides = cells[cells >= 0], rows[cells >= 0, 1]
-    counts = np.diff(raw.offsets)[cells]
-    if (sides > counts).any():
-        raise InputError(f"The surface {name} names the side S{sides[sides > counts][0]}, which its element lacks.")
-    # Abaqus counts the bases of a solid first, and `volumes.FACES` last.
-    bases = np.isin(types[cells], (volumes.CURVED_WEDGE, volumes.CURVED_HEXAHEDRON)) + 1 * (raw.loops is not None)
-    chosen = (raw.offsets[cells] + (sides - 1 - bases) % counts)[sides > 0]
-    if (whole := sides == 0).any():
-        chosen = np.append(
-            chosen, np.intersect1d(ranges(raw.offsets[cells[whole]], counts[whole]), sets.open_sides(raw))
-        )
-    return Tag(None, name, chosen)
+class _Faces:
+    """All the faces that a surface can name: the sides of the cells, and then the elements that are faces."""
+
+    def __init__(self, raw: RawMesh, types: Array, is_shell: Array) -> None:
+        self.all = sets.all_faces(raw)
+        self.outer = sets.open_sides(raw)
+        self._offsets, self._types, self._is_shell = raw.offsets, types, is_shell
+        lower = (2 if raw.loops is None else 3) - elements.dimensions_of(types)
+        self._cell = np.where(lower == 0, np.cumsum(lower == 0) - 1, -1)
+        self._face = np.where(lower == 1, raw.offsets[-1] + np.cumsum(lower == 1) - 1, -1)
+
+    def rows(self, card: Card, members: Array, side: str) -> Array:
+        """Of one side of some elements. Without a side, a cell gives all its outer ones."""
+        is_numbered = side[:1] in ("S", "E") and side[1:].isdecimal() and 0 < int(side[1:10]) < 10
+        if side and side not in _OWN_FACES and not is_numbered:
+            raise card.error(f"the surface {card.option('name')} names the side {side[:30]!r}. Give one of S1 to S6.")
+        number = np.full(len(members), int(side[1:]) if is_numbered else 0)
+        if side.startswith("S"):
+            # CalculiX counts a shell's two faces before its edges, which Abaqus calls E1 to E4. A line has only faces.
+            number[self._is_shell[members]] -= 2
+            number[self._types[members] == elements.CURVED_LINE] = 0
+        own = self._face[members[number <= 0]]
+        cells = self._cell[members]
+        kept = (cells >= 0) & ((number > 0) | (side == ""))
+        starts, counts = self._offsets[cells[kept]], np.diff(self._offsets)[cells[kept]]
+        if (number[kept] > counts).any():
+            raise card.error(f"the surface {card.option('name')} names the side {side}, which its element lacks.")
+        if side:
+            sides = starts + (number[kept] - 1 - bases_first(self._types[members[kept]])) % counts
+        else:
+            sides = np.intersect1d(ranges(starts, counts), self.outer)
+        return np.append(sides, own[own >= 0])

@@ -28,7 +28,9 @@ def read(data: bytes, path: Path) -> RawMesh:
         data = plain_text(data)
         header = _HEADER.search(data)
     if header is None or not 2 <= float(header[1]) < 5:
-        raise InputError("It has no $MeshFormat of version 2 or 4. Save it from Gmsh with -format msh4.")
+        raise InputError(
+            "It has no $MeshFormat of version 2 or 4. Save it from Gmsh with -format msh4, or from FreeFEM as .mesh."
+        )
     file = _File(Scanner(data, order), float(header[1]), f"u{int(header[3])}" if order else "u8")
     file.scanner.position = header.start()
     file.read_sections()

@@ -3,18 +3,21 @@
 SciPy's reader can crash the process on a damaged file, and decodes every field of a struct, where a mesh needs few.
 """
 
+import itertools
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
+from lymph_mpi.mesh.limits import Allowance
 
 _KINDS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _MATRIX, _COMPRESSED = 14, 15
+_HEAD = 1024  # bytes, which hold a variable's flags, shape and name
 _CELL, _STRUCT, _NUMERIC = 1, 2, range(6, 16)
 
 
@@ -71,14 +74,26 @@ class Variable:
         }
 
 
-def variables(data: bytes) -> dict[str, Variable]:
+def _unpacked(contents: memoryview, order: str, allowance: Allowance) -> Variable:
+    [(_, matrix)] = _elements(memoryview(allowance.inflated(contents)), order)
+    return Variable(matrix, order)
+
+
+def variables(data: bytes, wanted: Collection[str]) -> dict[str, Variable]:
+    """All by name. Those that are not `wanted` may be empty, so that the rest of a workspace costs nothing."""
     order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(data[124:128])
     if order is None:
         raise InputError("This is no MATLAB file of version 5 to 7. Save it with save(name, '-v7'), not '-v7.3'.")
-    found = []
+    found, allowance = {}, Allowance(len(data))
     for kind, contents in _elements(memoryview(data)[128:], order):
-        if kind == _COMPRESSED:
-            [(kind, contents)] = _elements(memoryview(zlib.decompress(contents)), order)
         if kind == _MATRIX:
-            found.append(Variable(contents, order))
-    return {variable.name: variable for variable in found}
+            variable = Variable(contents, order)
+            found[variable.name] = variable
+        elif kind == _COMPRESSED:
+            start = memoryview(zlib.decompressobj().decompress(contents, _HEAD))
+            if struct.unpack_from(f"{order}I", start)[0] != _MATRIX:
+                raise ValueError("compressed data hold no variable")
+            _, _, (_, label) = itertools.islice(_elements(start[8:], order), 3)
+            name = bytes(label).decode("latin-1")
+            found[name] = _unpacked(contents, order, allowance) if name in wanted else Variable(start[:0], order)
+    return found

@@ -11,10 +11,11 @@ from lymph_mpi.mesh.formats.parsing import elements, volumes
 from lymph_mpi.mesh.raw import RawMesh, integers, numbered_tags
 
 _LAYOUTS = (("coord", "connectivity"), ("Node", "Element"), ("node", "elem"))
+_OTHERS = ("region", "node3", "elem3", "id", "connectivity_bc", "bc_tag")
 
 
 def read(data: bytes, path: Path) -> RawMesh:
-    top = variables(data)
+    top = variables(data, [*_OTHERS, *(name for layout in _LAYOUTS for name in layout)])
     for scope in (top["region"].fields() if "region" in top else {}, top):
         for points, cells in _LAYOUTS:
             if points in scope and cells in scope:

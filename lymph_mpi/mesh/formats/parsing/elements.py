@@ -12,7 +12,7 @@ from lymph_mpi.parallel.tables import Ragged
 
 VERTEX, LINE, POLYLINE, TRIANGLE, STRIP, POLYGON, PIXEL, QUAD = 1, 3, 4, 5, 6, 7, 8, 9
 CURVED_LINE, CURVED_TRIANGLE, CURVED_QUAD = 68, 69, 70  # of any order, with the corners first
-_CURVED_POLYGON = 36
+CURVED_POLYGON = 36
 
 _POINT_TYPES = (0, VERTEX, 2)
 _LINE_TYPES = (LINE, POLYLINE, 21, 35, CURVED_LINE, 75)
@@ -33,7 +33,7 @@ def split_counted(stream: Array, rows: int) -> tuple[Array, Array]:
 
 def dimensions_of(types: Array) -> Array:
     """Of each element. An unknown type is refused."""
-    kinds = (_POINT_TYPES, _LINE_TYPES, (POLYGON, _CURVED_POLYGON, *_CORNERS), volumes.TYPES)
+    kinds = (_POINT_TYPES, _LINE_TYPES, (POLYGON, CURVED_POLYGON, *_CORNERS), volumes.TYPES)
     dimensions = np.select([np.isin(types, listed) for listed in kinds], range(4), -1)
     for k in np.flatnonzero(dimensions < 0)[:1]:
         raise InputError(
@@ -43,7 +43,7 @@ def dimensions_of(types: Array) -> Array:
 
 
 def _corner_counts(types: Array, counts: Array, dimensions: Array) -> Array:
-    corners = np.where(types == _CURVED_POLYGON, counts // 2, counts)
+    corners = np.where(types == CURVED_POLYGON, counts // 2, counts)
     corners[(dimensions == 1) & (types != POLYLINE)] = 2
     for kind, count in (_CORNERS | volumes.CORNERS).items():
         corners[types == kind] = count
@@ -100,6 +100,8 @@ def from_elements(
             raw.regions.append(Tag(tag.number, tag.name, cell_number[own]))
         if len(own := tag.members[is_face[tag.members]]):
             raw.boundaries.append(Tag(tag.number, tag.name, ranges(first_piece[own], pieces[own])))
+        elif len(tag.members) and not is_cell[tag.members].any():
+            raw.note_faceless(tag, "lines" if (dimensions[tag.members] == 1).any() else "points")
     return raw
 
 

@@ -6,6 +6,7 @@ from lymph_mpi.arrays import Array, groups, offsets_of, ranges
 from lymph_mpi.errors import InputError
 
 TETRAHEDRON, VOXEL, HEXAHEDRON, WEDGE, PYRAMID, POLYHEDRON = 10, 11, 12, 13, 14, 42
+HEXAGONAL_PRISM = 16
 # Of any order, with the corners first
 CURVED_TETRAHEDRON, CURVED_HEXAHEDRON, CURVED_WEDGE, CURVED_PYRAMID = 71, 72, 73, 74
 
@@ -23,11 +24,18 @@ _SHAPES = {
     (HEXAHEDRON, CURVED_HEXAHEDRON, 25, 29, 33, 79): _prism(4),
     (VOXEL,): [[(0, 1, 3, 2, 4, 5, 7, 6)[corner] for corner in face] for face in _prism(4)],
     (15,): _prism(5),
-    (16,): _prism(6),
+    (HEXAGONAL_PRISM,): _prism(6),
 }
 FACES = {kind: faces for kinds, faces in _SHAPES.items() for kind in kinds}
 CORNERS = {kind: 1 + max(map(max, faces)) for kind, faces in FACES.items()}
 TYPES = (*FACES, POLYHEDRON)
+# The corners in the order of MED and Netgen, whose bases run clockwise when seen from the other corners; and back
+MIRRORED = {
+    **dict.fromkeys((TETRAHEDRON, CURVED_TETRAHEDRON), [0, 2, 1, 3]),
+    **dict.fromkeys((PYRAMID, CURVED_PYRAMID), [0, 3, 2, 1, 4]),
+    **dict.fromkeys((WEDGE, CURVED_WEDGE), [0, 2, 1, 3, 5, 4]),
+    **dict.fromkeys((HEXAHEDRON, CURVED_HEXAHEDRON), [0, 3, 2, 1, 4, 7, 6, 5]),
+}
 
 
 def face_stream(face_counts: Array, sizes: Array, vertices: Array) -> tuple[Array, Array]:

@@ -14,12 +14,6 @@ from lymph_mpi.errors import InputError, LymphError
 # Ordinary second-order cells that are missing from meshio's tables: (module, table) -> entries
 _MISSING: dict[tuple[str, str], dict[str, object]] = {
     ("meshio._mesh", "topological_dimension"): {"wedge15": 3, "pyramid13": 3, "triangle7": 2},
-    ("meshio.med._med", "med_to_meshio_type"): {
-        "TR7": "triangle7",
-        "QU9": "quad9",
-        "P18": "wedge18",
-        "H27": "hexahedron27",
-    },
 }
 
 

@@ -1,19 +1,21 @@
 """The formats that we have no reader for. What meshio would drop without a word is looked for here."""
 
-import gzip
 import re
 from pathlib import Path
 
 from lymph_mpi.errors import InputError
+from lymph_mpi.mesh.formats.foreign import FLUENT
 from lymph_mpi.mesh.formats.parsing.damage import lost_tags, not_periodic
+from lymph_mpi.mesh.formats.parsing.hdf5 import opened
 from lymph_mpi.mesh.formats.parsing.scanner import plain_text
-from lymph_mpi.mesh.formats.through_meshio import netgen
 from lymph_mpi.mesh.formats.through_meshio.conversion import raw_of
 from lymph_mpi.mesh.formats.through_meshio.library import Text, quiet_meshio
 from lymph_mpi.mesh.formats.through_meshio.suffixes import FORMATS, suffix_of
 from lymph_mpi.mesh.raw import RawMesh
 
-_TEXT_FORMATS = ("nastran", "netgen", "tecplot", "avsucd", "permas", "wkt")
+_TEXT_FORMATS = ("tecplot", "avsucd", "permas", "wkt")
+_HDF5_FORMATS = ("cgns", "h5m", "hmf")
+_OTHER_FORMAT = "save it as Gmsh, MED, Abaqus, Exodus or VTU."
 # format -> how its files show something that meshio drops, and the warning
 _DROPPED = {
     "mdpa": [(rb"Begin SubModelPart", lost_tags("sub-model parts"))],
@@ -22,45 +24,54 @@ _DROPPED = {
     "h5m": [(rb"MATERIAL_SET|NEUMANN_SET|DIRICHLET_SET", lost_tags("material or boundary sets"))],
     "cgns": [(rb"ZoneBC", lost_tags("boundary patches"))],
     "ansys": [(rb"\((?:39|45) *\(", lost_tags("named zones")), (rb"\((?:[23]0)?18 *\(", not_periodic("shadow faces"))],
-    "nastran": [(rb"(?mi)^(?:MPC|RBE[23])\b", not_periodic("MPC or RBE cards"))],
 }
-_NASTRAN_FAULTS = {
-    r"INCLUDE\b": "another file is included here. Copy its lines in",
-    r"GRID(?:\*? *,[^,\n]*, *|    .{8} {0,7}|\*   .{16} {0,15})[1-9]": (
-        "the node is in a coordinate system of its own. Export global coordinates"
-    ),
+# format -> a part of which meshio keeps only one, and how it starts
+_ONLY_ONE = {
+    "tecplot": ("zones", rb"(?mi)^[ \t]*ZONE\b"),
+    "permas": ("lists of nodes", rb"(?mi)^\$COOR"),
+    "mdpa": ("lists of nodes", rb"(?m)^[ \t]*Begin Nodes"),
 }
 
 
-def _nastran(text: str) -> str:
-    """meshio skips the cards that it does not know, wants capitals, and takes all coordinates as global."""
-    text = text.upper().expandtabs(8)
-    if not re.search(r"(?m)^ENDDATA", text):
-        raise InputError("It has no ENDDATA, so it may be cut off. Copy it again, or add that line.")
-    for pattern, fault in _NASTRAN_FAULTS.items():
-        if found := re.search(f"(?m)^{pattern}", text):
-            line = text.count("\n", 0, found.start()) + 1
-            raise InputError(f"Line {line}: {fault}.")
-    return text if "BEGIN BULK" in text else f"BEGIN BULK\n{text}"
+def _refuse_lost_cells(data: bytes, form: str) -> None:
+    """What meshio would leave out or mix up, and what it would unpack without end."""
+    parts, count = "", 0
+    if form in _ONLY_ONE:
+        parts, pattern = _ONLY_ONE[form]
+        count = len(re.findall(pattern, plain_text(data)))
+    if form in _HDF5_FORMATS:
+        with opened(data) as file:
+            file.allowance.all_declared(file.root)
+            names: list[str] = []
+            file.root.visit(names.append)
+        parts, count = "sections of elements", sum(name.endswith("/ElementConnectivity") for name in names)
+    if count > 1:
+        raise InputError(
+            f"It holds several {parts}, and only one of the {count} could be read. Join them, or {_OTHER_FORMAT}"
+        )
+    if form == "mdpa":
+        nodes = data.partition(b"Begin Nodes")[2].partition(b"End Nodes")[0]
+        numbers = re.findall(rb"(?m)^[ \t]*(\d+)\s", nodes)
+        if numbers != [b"%d" % k for k in range(1, len(numbers) + 1)]:
+            raise InputError(f"Its nodes are not numbered 1, 2, 3 and so on. Renumber them, or {_OTHER_FORMAT}")
 
 
-def _text(data: bytes, form: str) -> Text:
-    text = plain_text(data).decode()
-    if form == "tecplot" and len(re.findall(r"(?mi)^\s*ZONE\b", text)) > 1:
-        raise InputError("It holds several zones, and only the first could be read. Save all cells as one zone.")
-    return Text(_nastran(text) if form == "nastran" else netgen.simplified(text) if form == "netgen" else text)
+def _refuse_cells_by_faces(data: bytes) -> None:
+    """Fluent itself lists only faces, each with the two cells beside it. A zone of cells then has no list of nodes."""
+    zones = re.findall(rb"\((?:[23]0)?12\s*\(\s*[1-9a-fA-F]\w*\s+\w+\s+\w+\s+\w+\s*(\w*)\s*\)\s*(\(?)", data)
+    if not zones or any(kind in (b"", b"0", b"7") or not listed for kind, listed in zones):
+        raise InputError(FLUENT)
 
 
 def read(data: bytes, path: Path) -> RawMesh:
-    form, zipped = FORMATS[suffix_of(path.name)], path.suffix.lower() == ".gz"
-    failure = f"meshio cannot read it in the format '{form}'"
-    with quiet_meshio(failure, "If the file is whole, save it as Gmsh, MED, Abaqus, Exodus or VTU.") as meshio:
-        data = gzip.decompress(data) if zipped else data
-        mesh = meshio.read(_text(data, form) if form in _TEXT_FORMATS else path, form)
-    if form == "nastran":
-        mesh.point_data.clear()  # only the numbers of coordinate systems
+    form = FORMATS[suffix_of(path.name)]
+    _refuse_lost_cells(data, form)
+    if form == "ansys":
+        _refuse_cells_by_faces(data)
+    with quiet_meshio(
+        f"meshio cannot read it in the format '{form}'", f"If the file is whole, {_OTHER_FORMAT}"
+    ) as meshio:
+        mesh = meshio.read(Text(plain_text(data).decode()) if form in _TEXT_FORMATS else path, form)
     raw = raw_of(mesh)
-    if form == "netgen":
-        netgen.restore_names(raw)
     raw.warnings += [warning for pattern, warning in _DROPPED.get(form, []) if re.search(pattern, data)]
     return raw

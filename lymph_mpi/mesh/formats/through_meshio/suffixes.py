@@ -18,17 +18,16 @@ _SUFFIXES = {
     "stl": (".stl",),
     "wkt": (".wkt",),
     "ansys": (".msh",),  # if it is not Gmsh's
-    "vtk": (".vtk",),  # if it is a structured grid
 }
 FORMATS = {suffix: name for name, suffixes in _SUFFIXES.items() for suffix in suffixes}
-_ONLY_READ = ("cgns", "h5m", "hmf", "mdpa", "ugrid", "vtk", "wkt")  # its writers for these lose or fail on cells
+_ONLY_READ = ("cgns", "h5m", "hmf", "mdpa", "ugrid", "wkt")  # its writers for these lose or fail on cells
 # It also writes formats that we read ourselves.
 WRITTEN = {suffix: name for suffix, name in FORMATS.items() if name not in _ONLY_READ} | {
     ".msh": "gmsh22",
     ".xdmf": "xdmf",
     ".xmf": "xdmf",
     ".mesh": "medit",
-    ".inp": "abaqus",
+    ".inp": "abaqus",  # this one we write ourselves too
     ".su2": "su2",
     ".e": "exodus",
     ".exo": "exodus",

@@ -11,6 +11,8 @@ import numpy as np
 from lymph_mpi.arrays import Array, groups
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh import sets
+from lymph_mpi.mesh.formats.abaqus import writer as abaqus_writer
+from lymph_mpi.mesh.formats.engineering import med
 from lymph_mpi.mesh.formats.listing import Listing, listing_of
 from lymph_mpi.mesh.formats.parsing import elements, volumes
 from lymph_mpi.mesh.formats.through_meshio.library import quiet_meshio
@@ -20,25 +22,21 @@ from lymph_mpi.mesh.point_fits import at_points
 from lymph_mpi.mesh.raw import Tag, name_cells
 from lymph_mpi.mesh.whole import Group, Mesh
 
-# VTK's type -> meshio's name, then Abaqus's in a 2D mesh and in a 3D one
 _NAMES = {
-    elements.LINE: ("line", "T2D2", "T3D2"),
-    elements.TRIANGLE: ("triangle", "CPS3", "SFM3D3"),
-    elements.QUAD: ("quad", "CPS4", "SFM3D4"),
-    elements.POLYGON: ("polygon",),
-    volumes.TETRAHEDRON: ("tetra", "C3D4"),
-    volumes.HEXAHEDRON: ("hexahedron", "C3D8"),
-    volumes.WEDGE: ("wedge", "C3D6"),
-    volumes.PYRAMID: ("pyramid", "C3D5"),
+    elements.LINE: "line",
+    elements.TRIANGLE: "triangle",
+    elements.QUAD: "quad",
+    elements.POLYGON: "polygon",
+    volumes.TETRAHEDRON: "tetra",
+    volumes.HEXAHEDRON: "hexahedron",
+    volumes.WEDGE: "wedge",
+    volumes.PYRAMID: "pyramid",
 }
 _NUMBER_ARRAYS = {"nastran": "nastran:ref", "netgen": "netgen:index", "medit": "medit:ref"}
 _WITH_ARRAYS = ("gmsh22", "xdmf", "med", "tecplot", "exodus")
-_WITH_FACES = ("gmsh22", "xdmf", "med", "abaqus", "nastran", "netgen", "medit", "su2", "avsucd")
-_IN_THE_PLANE = ("xdmf", "med", "abaqus", "netgen", "medit", "su2", "dolfin-xml")
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "abaqus": {"translate_cell_names": False},
-    "gmsh22": {"binary": True},
-}
+_WITH_FACES = ("gmsh22", "xdmf", "med", "nastran", "netgen", "medit", "su2", "avsucd")
+_IN_THE_PLANE = ("xdmf", "med", "netgen", "medit", "su2", "dolfin-xml")
+_OPTIONS: dict[str, dict[str, Any]] = {"gmsh22": {"binary": True}}
 
 
 def _tags(codes: Array, known: tuple[Group, ...], first: int) -> list[Tag]:
@@ -64,7 +62,7 @@ class _Export:
     def __init__(self, library: ModuleType, mesh: Mesh, listing: Listing, form: str) -> None:
         regions = _tags(mesh.region_codes, mesh.regions, 0)
         boundaries = _tags(listing.face_codes, listing.boundaries, mesh.cell_count) if form in _WITH_FACES else []
-        self.tags, self.dimension = regions + boundaries, mesh.dimension
+        self.tags = regions + boundaries
         self.dimensions = [mesh.dimension] * len(regions) + [mesh.dimension - 1] * len(boundaries)
         # Regions and boundaries are numbered apart, so a number alone does not tell their sets apart.
         self.labels = [t.name or f"region{t.number}" for t in regions]
@@ -80,10 +78,12 @@ class _Export:
         if form == "exodus":
             keys |= np.unique(self.numbers, return_inverse=True)[1] << 32
         self.blocks = [places for _, places in groups(keys)]
-        self.names = [_NAMES[listing.types[rows[block[0]]]] for block in self.blocks]
+        kinds = [listing.types[rows[block[0]]] for block in self.blocks]
         tables = [listing.nodes[rows[block]].values.reshape(len(block), -1) for block in self.blocks]
+        if form == "med":
+            tables = [t[:, volumes.MIRRORED.get(kind, slice(None))] for kind, t in zip(kinds, tables, strict=True)]
         points = mesh.points if form in _IN_THE_PLANE else in_space(mesh.points)
-        self.built = library.Mesh(points, [(names[0], t) for names, t in zip(self.names, tables, strict=True)])
+        self.built = library.Mesh(points, [(_NAMES[kind], t) for kind, t in zip(kinds, tables, strict=True)])
         data = self._groups(library, form)
         if form in _WITH_ARRAYS:
             data = {name: listing.padded(values)[rows] for name, values in mesh.cell_arrays.items()} | data
@@ -105,18 +105,11 @@ class _Export:
             return {"gmsh:physical": self.numbers, "gmsh:geometrical": self.numbers}
         if form == "med":
             codes, families = encode(len(self.numbers), [replace(tag, name=label) for tag, label, _ in labelled])
-            built.cell_tags = {-1 - k: [g.name for g in families if k in g.codes] for k in range(codes.max() + 1)}
+            self.families = {-1 - k: [g.label for g in families if k in g.codes] for k in range(codes.max() + 1)}
             return {"cell_tags": -1 - codes}
         if form == "su2":  # its writer still unpacks each block as a pair
             pair = type("Pair", (library.CellBlock,), {"__iter__": lambda block: iter((block.type, block.data))})
             built.cells = [pair(block.type, block.data) for block in built.cells]
-        if form == "abaqus":
-            for block, names in zip(built.cells, self.names, strict=True):
-                block.type = names[min(self.dimension, len(names)) - 1]
-            for label in dict.fromkeys(self.labels):
-                members = np.concatenate([tag.members for tag, own, _ in labelled if own == label])
-                name = label if label.replace("-", "_").isidentifier() else f'"{label}"'
-                built.cell_sets[name] = [np.flatnonzero(np.isin(block, members)) for block in self.blocks]
         return {_NUMBER_ARRAYS.get(form, "region"): self.numbers}
 
 
@@ -128,5 +121,11 @@ def write(mesh: Mesh, path: Path, form: str) -> None:
             f"{name_cells(cell)} has {mesh.offsets[cell + 1] - mesh.offsets[cell]} sides, in a shape that this format "
             "has no element for. Write .vtu, .vtk or .h5."
         )
+    if form == "abaqus":
+        abaqus_writer.write(mesh, listing, path)
+        return
     with quiet_meshio(f"meshio cannot write this mesh in the format '{form}'", "Write .vtu, .vtk or .h5.") as library:
-        library.write(path, _Export(library, mesh, listing, form).built, form, **_OPTIONS.get(form, {}))
+        export = _Export(library, mesh, listing, form)
+        library.write(path, export.built, form, **_OPTIONS.get(form, {}))
+    if form == "med":
+        med.add_families(path, export.families)

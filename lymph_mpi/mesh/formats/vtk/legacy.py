@@ -1,5 +1,6 @@
-"""Legacy VTK: unstructured grids and polygonal data, in text or binary, up to version 5.1."""
+"""Legacy VTK: unstructured and structured grids and polygonal data, in text or binary, up to version 5.1."""
 
+import math
 import re
 from pathlib import Path
 from urllib.parse import unquote_to_bytes
@@ -9,8 +10,8 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.formats.parsing import elements
-from lymph_mpi.mesh.formats.parsing.scanner import Scanner, name_of, plain_text
-from lymph_mpi.mesh.formats.vtk import legend
+from lymph_mpi.mesh.formats.parsing.scanner import Scanner, name_of, parse_number, plain_text
+from lymph_mpi.mesh.formats.vtk import legend, structured
 from lymph_mpi.mesh.raw import RawMesh, integers
 
 _KINDS = {
@@ -18,6 +19,7 @@ _KINDS = {
     "signed_char": "i1",
     "short": "i2",
     "int": "i4",
+    "int1": "i4",  # FreeFEM leaves out the blank before the number of components
     "long": "i8",
     "vtkidtype": "i4",
     "unsigned_char": "u1",
@@ -37,7 +39,18 @@ _POLYDATA = {
     "polygons": elements.POLYGON,
     "triangle_strips": elements.STRIP,
 }
-_COMPONENTS = {"vectors": 3, "normals": 3, "tensors": 9, "tensors6": 6, "global_ids": 1, "pedigree_ids": 1}
+_COMPONENTS = {
+    "vectors": 3,
+    "normals": 3,
+    "tensors": 9,
+    "tensors6": 6,
+    "edge_flags": 1,
+    "global_ids": 1,
+    "pedigree_ids": 1,
+}
+_STRUCTURED = (b"structured_points", b"structured_grid", b"rectilinear_grid")
+_PLACEMENT = {"origin": 3, "spacing": 3, "aspect_ratio": 3, "direction": 9}
+_HIDDEN = 32  # of a cell, in the array vtkGhostType
 _HEADER = re.compile(rb"\s*#\s*vtk[^\n]*\n(?:[^\n]*\n)??\s*(ascii|binary)\s+dataset\s+(\w+)", re.IGNORECASE)
 
 
@@ -49,13 +62,15 @@ def read(data: bytes, path: Path) -> RawMesh:
         header = _HEADER.match(data[:4096])
     if header is None:
         raise InputError("It does not start as legacy VTK: '# vtk DataFile', a title, ASCII or BINARY, then DATASET.")
-    if header[2].lower() not in (b"unstructured_grid", b"polydata"):
+    if header[2].lower() not in (b"unstructured_grid", b"polydata", *_STRUCTURED):
         raise InputError(f"A VTK {header[2].decode()} is not supported. Save it as an unstructured grid.")
     scanner = Scanner(data, ">" if binary else None)
     scanner.position = header.end()
     points = types = None
     lists: dict[str, tuple[Array, Array]] = {}
     arrays: dict[str, dict[str, Array]] = {"dataset": {}, "cell_data": {}, "point_data": {}}
+    placement: dict[str, Array] = {}
+    sizes: list[int] = []
     section, rows = "dataset", 0
     while keyword := scanner.word():
         if keyword == "points":
@@ -67,10 +82,26 @@ def read(data: bytes, path: Path) -> RawMesh:
             lists[keyword] = _cell_list(scanner)
         elif keyword == "cell_types":
             types = integers(_array(scanner, scanner.count(), 1, "int").ravel(), "cell types")
+        elif keyword == "dimensions":
+            sizes = [scanner.count() for _ in range(3)]
+        elif keyword == "extent":
+            raise scanner.error("a grid with an EXTENT is not supported. Save it with DIMENSIONS, or as .vtu.")
+        elif keyword in _PLACEMENT:
+            placement[keyword] = np.array([parse_number(scanner.exact_word()) for _ in range(_PLACEMENT[keyword])])
+        elif keyword in ("x_coordinates", "y_coordinates", "z_coordinates"):
+            count = scanner.count()
+            placement[keyword] = _array(scanner, count, 1, scanner.word())
         elif keyword in ("cell_data", "point_data"):
             section, rows = keyword, scanner.count()
         else:
             arrays[section].update(_attribute(scanner, keyword, rows))
+    if header[2].lower() in _STRUCTURED:
+        kind, table = structured.grid_cells(sizes)
+        points = structured.grid_points(sizes, placement) if points is None else points.reshape(math.prod(sizes), 3)
+        types = np.full(len(table), kind)
+        lists["cells"] = (np.full(len(table), table.shape[1]), table.ravel())
+        if (arrays["cell_data"].get("vtkGhostType", np.zeros(1)).astype(np.int64) & _HIDDEN).any():
+            raise InputError("Some of its cells are blanked. Save the visible ones as an unstructured grid.")
     if "cells" in lists:
         order = ["cells"]
     else:

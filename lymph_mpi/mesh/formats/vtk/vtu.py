@@ -1,9 +1,8 @@
 """VTK's XML unstructured grids: text, base64 or raw data, compressed or not, in any number of pieces."""
 
 import base64
-import lzma
+import itertools
 import re
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -15,6 +14,7 @@ from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.formats.parsing import elements, volumes, xml_file
 from lymph_mpi.mesh.formats.parsing.damage import optional
 from lymph_mpi.mesh.formats.vtk import legend
+from lymph_mpi.mesh.limits import Allowance
 from lymph_mpi.mesh.raw import RawMesh, integers
 from lymph_mpi.parallel.tables import Ragged
 from lymph_mpi.text import decode, read_bytes, wide_encoding
@@ -25,10 +25,7 @@ _KINDS = {
     "Float32": "f4",
     "Float64": "f8",
 }
-_DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
-    "vtkZLibDataCompressor": zlib.decompress,
-    "vtkLZMADataCompressor": lzma.decompress,
-}
+_METHODS = {"vtkZLibDataCompressor": "zlib", "vtkLZMADataCompressor": "lzma"}
 _Elements = tuple[Array, Array, Array, Array]  # points, types, counts and nodes, as `from_elements` takes them
 _APPENDED = re.compile(rb"<AppendedData([^>]*)>\s*_")
 
@@ -41,7 +38,8 @@ def _from_base64(text: bytes) -> bytes:
 class _Arrays:
     """Decodes the <DataArray> elements of one file."""
 
-    def __init__(self, root: Element, appended: memoryview, raw: bool) -> None:
+    def __init__(self, root: Element, appended: memoryview, raw: bool, size: int) -> None:
+        self.allowance = Allowance(size)
         self.order = ">" if root.get("byte_order") == "BigEndian" else "<"
         self.header = np.dtype(self.order + _KINDS[root.get("header_type", "UInt32")])
         self.compressor, self.appended, self.raw = root.get("compressor"), appended, raw
@@ -52,13 +50,18 @@ class _Arrays:
         if first > len(block) - word:
             raise ValueError("an array is shorter than it says")
         if not self.compressor:
+            self.allowance.spend(first)  # many arrays may name one place
             return block[word : word + first]
-        if self.compressor not in _DECOMPRESSORS:
+        if self.compressor not in _METHODS:
             raise InputError(f"{self.compressor} is not supported. Save the file with ZLib, or uncompressed.")
-        sizes = np.frombuffer(block, self.header, 3 + first)[3:].tolist()
-        cuts = np.cumsum([(3 + first) * word, *sizes]).tolist()
-        expand = _DECOMPRESSORS[self.compressor]
-        return b"".join(expand(bytes(block[a:b])) for a, b in zip(cuts[:-1], cuts[1:], strict=True))
+        # The header has the count of blocks, the size of each and of the last once unpacked, and their sizes now.
+        _, usual, last, *sizes = np.frombuffer(block, self.header, 3 + first).tolist()
+        cuts = list(itertools.accumulate([(3 + first) * word, *sizes]))
+        announced = [usual] * (first - 1) + [last or usual]
+        method = _METHODS[self.compressor]
+        return b"".join(
+            self.allowance.inflated(block[cuts[k] : cuts[k + 1]], announced[k], method) for k in range(first)
+        )
 
     def values(self, array: Element, rows: int = -1) -> Array:
         """(rows, components)."""
@@ -150,14 +153,18 @@ def _grid(data: bytes) -> tuple[Element, _Arrays]:
     # Raw appended data is not XML, so it is cut off before parsing.
     mark = _APPENDED.search(data)
     root = xml_file.parse(data[: mark.start()] + b"</VTKFile>" if mark else data)
-    arrays = _Arrays(root, memoryview(data)[mark.end() if mark else len(data) :], bool(mark and b"raw" in mark[1]))
+    appended = memoryview(data)[mark.end() if mark else len(data) :]
+    arrays = _Arrays(root, appended, bool(mark and b"raw" in mark[1]), len(data))
     return xml_file.child(root, "UnstructuredGrid"), arrays
 
 
 def read(data: bytes, path: Path) -> RawMesh:
     if path.suffix.lower() == ".pvtu":
         sources = xml_file.child(xml_file.parse(data), "PUnstructuredGrid").findall("Piece")
-        grids = [_grid(read_bytes(path.parent / piece.attrib["Source"])) for piece in sources]
+        files = [(path.parent / piece.attrib["Source"]).resolve() for piece in sources]
+        if len(set(files)) < len(files):
+            raise InputError("It lists one piece twice. Remove the second.")
+        grids = [_grid(read_bytes(file)) for file in files]
     else:
         grids = [_grid(data)]
     pieces = [(p, arrays) for grid, arrays in grids for p in grid.findall("Piece") if int(p.attrib["NumberOfCells"])]

@@ -10,7 +10,10 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh import sets
 from lymph_mpi.mesh.formats.parsing import elements, volumes, xml_file
-from lymph_mpi.mesh.formats.parsing.damage import optional
+from lymph_mpi.mesh.formats.parsing.damage import lost_tags, optional
+from lymph_mpi.mesh.formats.parsing.hdf5 import Hdf5, read_only
+from lymph_mpi.mesh.formats.xdmf.links import folder_of, linked_tree
+from lymph_mpi.mesh.limits import Allowance
 from lymph_mpi.mesh.raw import RawMesh, Tag, are_whole, integers, numbered_tags
 from lymph_mpi.text import read_bytes
 
@@ -43,65 +46,94 @@ _SHORT_NAMES = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron"
 
 
 def read(data: bytes, path: Path) -> RawMesh:
-    root, folder = xml_file.parse(data), path.parent
+    root, items = linked_tree(data, path), _Items(len(data))
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     if not grids:
         raise InputError("It has no <Grid> with a <Topology>. Save an unstructured mesh.")
-    for series in root.iter("Grid"):
-        if series.get("CollectionType", "").lower() == "temporal":
-            later = {grid for step in series.findall("Grid")[1:] for grid in step.iter("Grid")}
-            grids = [grid for grid in grids if grid not in later]
-    geometry = xml_file.child(grids[0], "Geometry")
-    points = _points(geometry, folder)
-    mesh = _grid(grids[0], points, folder)
+    points = _points(xml_file.child(grids[0], "Geometry"), items)
+    mesh = _grid(grids[0], points, items)
+    cells = grids[0].find("Topology/DataItem")
     for grid in grids[1:]:
         own = grid.find("Geometry")
-        if own is not None and not np.array_equal(_points(own, folder), points):
+        if own is not None and not np.array_equal(_points(own, items), points):
             raise InputError("It holds several meshes, or one in several pieces. Save a single grid.")
-        _add_tags(mesh, _grid(grid, points, folder, 2 if mesh.loops is None else 3))
+        if grid.find("Topology/DataItem") is cells:
+            with optional(mesh, f"the cell arrays of '{grid.get('Name', '')}'"):
+                for name, values in _grid(grid, points, items).cell_arrays.items():
+                    mesh.cell_arrays.setdefault(name, values)
+        else:
+            _add_tags(mesh, _grid(grid, points, items, 2 if mesh.loops is None else 3))
     for attribute in root.iter("Attribute"):
-        name = attribute.get("Name", "")
-        if attribute.get("Center", "node").lower() == "node" and name not in mesh.point_arrays:
+        name, centre = attribute.get("Name", ""), attribute.get("Center", "node").lower()
+        if centre == "node" and name not in mesh.point_arrays:
             with optional(mesh, f"the point array '{name}'"):
-                mesh.point_arrays[name] = _item(xml_file.child(attribute, "DataItem"), folder).reshape(len(points), -1)
+                mesh.point_arrays[name] = items(xml_file.child(attribute, "DataItem")).reshape(len(points), -1)
+        elif centre not in ("node", "grid") and name not in mesh.cell_arrays and not _is_tagging(attribute, grids):
+            mesh.repairs.append(f"skipped the array '{name}', which is given neither by cell nor by point of a grid")
+    if root.find(".//Set") is not None:
+        mesh.warnings.append(lost_tags("a <Set>"))
     return mesh
 
 
-def _item(item: Element, folder: Path) -> Array:
-    """The numbers of a <DataItem>, in its stated shape."""
-    form, place = item.get("Format", "XML").lower(), (item.text or "").strip()
-    if item.get("Reference") or item.get("ItemType", "uniform").lower() != "uniform":
-        raise InputError("A <DataItem> refers to, or is computed from, others. Save its values directly.")
-    shape = [int(size) for size in item.attrib["Dimensions"].split()]
-    if form == "xml":
-        values = xml_file.numbers_in(item)
-    elif form == "binary":
-        kind = item.get("DataType", item.get("NumberType", "Float"))[0].lower()
-        order = ">" if item.get("Endian", "").lower() == "big" else "<"
-        stored = np.dtype(f"{order}{kind}{item.get('Precision', 4)}")
-        values = np.frombuffer(read_bytes(folder / place), stored, math.prod(shape), int(item.get("Seek", 0)))
-    else:
-        import h5py
-
-        name, _, dataset = place.rpartition(":")
-        try:
-            with h5py.File(folder / name, "r", locking=False) as file:
-                values = np.asarray(file[dataset])
-        except (OSError, KeyError, RuntimeError):
-            raise InputError(
-                f"The dataset {dataset} cannot be read from {folder / name}. Keep that file, whole, beside this one."
-            ) from None
-    if values.size != math.prod(shape):
-        raise InputError(f"A <DataItem> announces {shape} numbers but holds {values.size}. Correct its Dimensions.")
-    return values.reshape(shape)
+def _is_tagging(attribute: Element, grids: list[Element]) -> bool:
+    return attribute.get("Center", "").lower() == "cell" and any(attribute in grid for grid in grids)
 
 
-def _points(geometry: Element, folder: Path) -> Array:
+class _Items:
+    """Gives the numbers of a <DataItem>, in its stated shape. Links may lead to one many times."""
+
+    def __init__(self, size: int) -> None:
+        self._allowance = Allowance(size)
+        self._files: set[Path] = set()
+        self._known: dict[Element, Array] = {}
+
+    def __call__(self, item: Element) -> Array:
+        if item not in self._known:
+            self._known[item] = self._read(item)
+        return self._known[item]
+
+    def _file(self, item: Element, name: str) -> Path:
+        path = folder_of(item) / name
+        if path not in self._files and path.is_file():
+            self._files.add(path)
+            self._allowance.add_file(path.stat().st_size)
+        return path
+
+    def _read(self, item: Element) -> Array:
+        form, place = item.get("Format", "XML").lower(), (item.text or "").strip()
+        if item.get("ItemType", "uniform").lower() != "uniform":
+            raise InputError("A <DataItem> is computed from others. Save its values directly.")
+        shape = [int(size) for size in item.attrib["Dimensions"].split()]
+        if form == "xml":
+            values = xml_file.numbers_in(item)
+        elif form == "binary":
+            name = item.get("DataType", item.get("NumberType", "Float")).lower()
+            order = ">" if item.get("Endian", "").lower() == "big" else "<"
+            size = 1 if name.endswith("char") else int(item.get("Precision", 4))
+            stored = np.dtype(f"{order}{'i' if name == 'char' else name[0]}{size}")
+            data = read_bytes(self._file(item, place))
+            values = np.frombuffer(data, stored, math.prod(shape), int(item.get("Seek", 0)))
+        else:
+            name, _, dataset = place.rpartition(":")
+            path = self._file(item, name)
+            try:
+                with read_only(path) as file:
+                    values = Hdf5(file, self._allowance).values(file[dataset])
+            except (OSError, KeyError, RuntimeError, AttributeError):
+                raise InputError(
+                    f"The dataset {dataset} cannot be read from {path}. Keep that file, whole, beside this one."
+                ) from None
+        if values.size != math.prod(shape):
+            raise InputError(f"A <DataItem> announces {shape} numbers but holds {values.size}. Correct its Dimensions.")
+        return values.reshape(shape)
+
+
+def _points(geometry: Element, items: _Items) -> Array:
     kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if kind not in ("XY", "XYZ", "X_Y", "X_Y_Z"):
         raise InputError(f"The geometry type {kind} is not supported. Save an unstructured mesh.")
-    items = [_item(item, folder).ravel() for item in geometry.findall("DataItem")]
-    return np.column_stack(items).reshape(-1, len(kind.replace("_", ""))).astype(float)
+    columns = [items(item).ravel() for item in geometry.findall("DataItem")]
+    return np.column_stack(columns).reshape(-1, len(kind.replace("_", ""))).astype(float)
 
 
 def _mixed(stream: Array, only: int | None) -> tuple[Array, Array, Array]:
@@ -130,23 +162,25 @@ def _mixed(stream: Array, only: int | None) -> tuple[Array, Array, Array]:
     return np.array(types), np.array(counts), np.array(nodes)
 
 
-def _grid(grid: Element, points: Array, folder: Path, dimension: int | None = None) -> RawMesh:
+def _grid(grid: Element, points: Array, items: _Items, dimension: int | None = None) -> RawMesh:
     topology = xml_file.child(grid, "Topology")
     shape, bar, order = topology.get("TopologyType", topology.get("Type", "")).lower().partition("_")
     name = _SHORT_NAMES.get(shape, shape) + bar + order
     if name != "mixed" and name not in _TOPOLOGIES:
         raise InputError(f"The topology {name!r} is not supported. Save an unstructured mesh of order 1 or 2.")
-    table = integers(_item(xml_file.child(topology, "DataItem"), folder), "point numbers of the cells")
+    table = integers(items(xml_file.child(topology, "DataItem")), "point numbers of the cells")
     if name in ("mixed", "polyhedron"):
         types, counts, nodes = _mixed(table.ravel(), None if name == "mixed" else _TOPOLOGIES[name][0])
     else:
         _, kind, count = _TOPOLOGIES[name]
         table = table.reshape(-1, count or int(topology.get("NodesPerElement", table.shape[-1])))
+        if topology.get("Order"):
+            table = table[:, [int(place) for place in topology.attrib["Order"].split()]]
         types, counts, nodes = np.full(len(table), kind), np.full(len(table), table.shape[1]), table.ravel()
     if base := int(topology.get("BaseOffset", 0)):
         nodes = nodes - base * volumes.are_points(types, counts, nodes)
     arrays = {
-        attribute.get("Name", ""): _item(xml_file.child(attribute, "DataItem"), folder)
+        attribute.get("Name", ""): items(xml_file.child(attribute, "DataItem"))
         for attribute in grid.findall("Attribute")
         if attribute.get("Center", "").lower() == "cell"
     }
