@@ -14,9 +14,11 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.case.arrival import read_arrival
 from lymph_mpi.case.cell_model import load_cell_model, read_pacing, tissue_of
 from lymph_mpi.case.output import FORMATS, OutputSettings
+from lymph_mpi.case.penalty import uses_new_method
 from lymph_mpi.case.schedule import Schedule
 from lymph_mpi.case.section import Section, is_flat_list
 from lymph_mpi.case.tables import load_tables, table_symbols
+from lymph_mpi.case.transport import with_transport
 from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.evaluation import value_of
 from lymph_mpi.expressions.graph import Expression, constant, variable
@@ -94,7 +96,8 @@ class Case:
         return table.get("from") if isinstance(table, Mapping) else None
 
     def method(self, dimension: int) -> Method:
-        return read_method(self._space, dimension, self.offer.computed_penalty)
+        is_new = self.offer.computed_penalty or uses_new_method(self.document, self.model)
+        return read_method(self._space, dimension, is_new)
 
     def _nonlinear(self) -> str:
         return "newton" if self.schedule is None else "pointwise" if self.model.defines("rates") else "picard"
@@ -151,8 +154,9 @@ class Case:
         interface = self.section("interface", offer.interface)
         options: dict[str, Any] = {key: interface.number(key, low=0, high=1) for key in interface.table}
         options |= {key: top.listed(key, []) for key in offer.lists}
-        self.model: Model[Any] = tissue_of(self.cell_model, top, offer) if self.cell_model else offer.make(**options)
-        check_model(self.model)
+        plain = tissue_of(self.cell_model, top, offer) if self.cell_model else offer.make(**options)
+        check_model(plain)
+        self.model: Model[Any] = with_transport(plain, self.document)
 
     def _schedule(self) -> Schedule | None:
         model, name = self.model, self.model_name

@@ -7,6 +7,7 @@ from lymph_mpi.case.cell_model import with_parameter_names
 from lymph_mpi.case.document import is_reserved
 from lymph_mpi.case.section import Section
 from lymph_mpi.case.settings import Case, points_of
+from lymph_mpi.case.transport import with_named_pairs
 from lymph_mpi.cell_models.tissue import Tissue
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.expressions.coefficient import Coefficient, cell_symbols, read_coefficient, with_normal
@@ -15,6 +16,7 @@ from lymph_mpi.expressions.variables import Solution
 from lymph_mpi.mesh.distributed.symbols import mesh_symbols
 from lymph_mpi.mesh.distributed.table import Catalogue
 from lymph_mpi.model.model import Model
+from lymph_mpi.physics.transport import transport_keys
 from lymph_mpi.problem.entries import Entry, PointSource, takes_changing_coefficients
 from lymph_mpi.problem.problem import Problem
 
@@ -62,8 +64,13 @@ class _Reader:
         codes_of = self.catalogue.region_codes if key == "regions" else self.catalogue.boundary_codes
         return Entry(section.name, codes_of(section.listed(key, "all"), section.full(key)), where, given)
 
-    def flattened(self, name: str, table: Any, parameters: Iterable[str], default: Sequence[str]) -> Any:
-        """Parameters named KEY.FIELD are given as a table by field, or as one value for the `default` fields."""
+    def flattened(
+        self, name: str, table: Any, parameters: Iterable[str], default: Sequence[str], unused: Sequence[str] = ()
+    ) -> Any:
+        """Parameters named KEY.FIELD are given as a table by field, or as one value for the `default` fields.
+
+        The `unused` keys are valid too, though the model has no parameters for them.
+        """
         by_key: dict[str, list[str]] = {}
         for key, _, field in (parameter.partition(".") for parameter in parameters if "." in parameter):
             by_key.setdefault(key, []).append(field)
@@ -80,8 +87,8 @@ class _Reader:
                 }
             elif key in others or key in parameters:
                 flat[key] = value
-            else:
-                raise InputError(f"The key '{name}.{key}' is unknown. {suggestion(key, by_key)}")
+            elif key not in unused:
+                raise InputError(f"The key '{name}.{key}' is unknown. {suggestion(key, [*by_key, *unused])}")
         return flat
 
     def uses_solution(self, key: str) -> bool:
@@ -90,14 +97,16 @@ class _Reader:
     def material(self, name: str, table: Any) -> Entry:
         if isinstance(self.case.model, Tissue):
             table = with_parameter_names(name, table, self.case.model)
-        table = self.flattened(name, table, self.case.model.parameters, list(self.case.model.fields))
+        transport = transport_keys(self.case.model)
+        table = with_named_pairs(table) if "cross_diffusivity" in transport else table
+        table = self.flattened(name, table, self.case.model.parameters, list(self.case.model.fields), transport)
         words, models = {}, list(self.all_media.values())
         if len(models) > 1 and "medium" in table:
             words["medium"] = Section(name, table, table, {}).choice("medium", self.all_media)
             models = [self.all_media[words["medium"]]]
         keys = dict.fromkeys(key for model in models for key in model.parameters)
         medium = ["medium"] if len(self.all_media) > 1 else []
-        section = Section(name, table, ("regions", "where", *medium, *keys), {})
+        section = Section(name, table, ("regions", "where", *medium, *keys, *transport), {})
         listed = {key: p.words for model in models for key, p in model.parameters.items() if p.words}
         words |= {key: section.choice(key, choices) for key, choices in listed.items() if key in section}
         if "capacity" in section and not self.case.schedule:
@@ -109,7 +118,7 @@ class _Reader:
         loose = Section(name, table, table, {})
         if "kind" not in table:  # a misspelt key is the likely cause, and gives the better message
             Section(name, table, ("on", "where", "kind", "value", "coefficient", "condition", "fields"), {})
-        kind = loose.choice("kind", kinds)
+        kind = loose.choice("kind", [*kinds, "outflow"] if transport_keys(self.case.model) else kinds)
         conditions = [model.conditions[kind] for model in media if kind in model.conditions]
         data = dict.fromkeys(key for condition in conditions for key in condition.data)
         choices = {key: options for condition in conditions for key, options in condition.choices.items()}

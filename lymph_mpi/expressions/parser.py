@@ -11,9 +11,9 @@ from collections.abc import Callable, Mapping
 
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.expressions.curve import Curve
-from lymph_mpi.expressions.graph import Expression, apply, constant, tabulated
+from lymph_mpi.expressions.graph import Expression, apply, constant, tabulated, variable
 from lymph_mpi.expressions.operations import ALIASES, OPERATIONS
-from lymph_mpi.expressions.variables import COORDINATES
+from lymph_mpi.expressions.variables import COORDINATES, Random
 from lymph_mpi.expressions.waveforms import pulse, ricker
 
 MAX_LENGTH, MAX_DEPTH, MAX_CONSTANT = 10_000, 200, 1e300
@@ -28,10 +28,19 @@ _OPERATORS: dict[type, str] = {
     ast.And: "and", ast.Or: "or",
 }  # fmt: skip
 _FUNCTIONS = [name for name in OPERATIONS if name.isalnum() and name not in _OPERATORS.values()] + ["power"]
+
+
+def _random(seed: Expression) -> Expression:
+    if not (seed.is_constant and 0 <= seed.payload < 2**53 and seed.payload == int(seed.payload)):
+        raise InputError("the seed of random must be a whole number from 0 up, as in random(1).")
+    return variable(Random("random", seed=int(seed.payload)))
+
+
 # Functions that are built from operations, each with the numbers of arguments that it takes.
 _COMPOSED: dict[str, tuple[Callable[..., Expression], tuple[int, ...]]] = {
     "pulse": (pulse, (3, 4)),
     "ricker": (ricker, (2,)),
+    "random": (_random, (1,)),
     "hypot": (lambda *sides: _fold("hypot", list(sides)), (2, 3)),
 }
 _FUNCTIONS += [name for name in _COMPOSED if name not in OPERATIONS]
@@ -124,6 +133,8 @@ class _Parser:
         if f"{name}()" in self.symbols and len(args) == 1:
             return tabulated(self.symbols[f"{name}()"].payload, args[0])
         op = ALIASES.get(name.lower(), name.lower())
+        if op == "random" and "x" not in self.symbols:
+            raise InputError("random has a value in each cell, so it can only stand where x can.")
         if op in _FUNCTIONS:
             return _function(name, op, args)
         if f"{name}()" in self.symbols:

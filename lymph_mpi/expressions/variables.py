@@ -33,6 +33,13 @@ class SameCell(CellArray):
 
 
 @dataclass(frozen=True)
+class Random(CellArray):
+    """A number from 0 up to 1 for each cell, which follows from the `seed` and the cell's number in the mesh."""
+
+    seed: int = 0
+
+
+@dataclass(frozen=True)
 class Solution:
     """The value of a scalar field that is being solved for."""
 

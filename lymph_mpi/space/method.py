@@ -17,7 +17,7 @@ class Method:
         USUAL_PENALTY,
         low=0,
         above=True,
-        default_in_words='10 in 2D; `"auto"` in 3D and for `reaction-system`',
+        default_in_words='10 in 2D; `"auto"` in 3D, for systems and with [newer methods](method.md#the-penalty)',
     )
     penalty_rule: str = key("How the two sides of a face set a given penalty", "max", choices=("max", "mean"))
     quadrature: str = key(

@@ -7,12 +7,13 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import RunError
-from lymph_mpi.expressions.variables import CellArray, SameCell
+from lymph_mpi.expressions.variables import CellArray, Random, SameCell
 from lymph_mpi.mesh.distributed.partition import even_cuts
 from lymph_mpi.mesh.distributed.table import SHIFT, Catalogue, tabulate
 from lymph_mpi.mesh.geometry.registry import GEOMETRIES
 from lymph_mpi.mesh.geometry.short_rules import short_rules
 from lymph_mpi.mesh.limits import MADE_ON_ONE_RANK
+from lymph_mpi.mesh.polyhedron.loops import scrambled
 from lymph_mpi.mesh.whole import Mesh
 from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.tables import Fetch, Table, join, take
@@ -110,6 +111,9 @@ class LocalMesh:
         """(cells,)."""
         if isinstance(array, SameCell):
             return self.rows if array.name == self.catalogue.fingerprint else np.full(self.count, -1)
+        if isinstance(array, Random):
+            bits = scrambled(scrambled(self.numbers) ^ scrambled(scrambled(np.array([array.seed]))))
+            return (bits >> np.uint64(11)) * 2.0**-53
         column = self.cells[self.catalogue.array_column(array.name)]
         return column if array.component is None else column[:, array.component]
 

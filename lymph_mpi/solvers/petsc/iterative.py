@@ -112,7 +112,7 @@ class Iterative(Krylov):
             solution += self._reduce(residual, part)
             if (share := share / part) < 1:
                 residual = right - self.through(self.mat.mult, solution)
-        if self._task.repeated and list(self._space.ranks.values()) == [0]:
+        if (self._task.repeated or not self._task.definite) and list(self._space.ranks.values()) == [0]:
             self._conserve(right, solution)
         return self._scaling.solution(solution)
 
