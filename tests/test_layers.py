@@ -11,7 +11,8 @@ import lymph_mpi
 PACKAGE = Path(lymph_mpi.__file__).parent
 ROWS = [
     "errors", "arrays", "text",
-    "keys", "tables", "legendre", "parallel", "doubts", "expressions", "compiled", "mesh", "views", "space",
+    "keys", "tables", "legendre", "parallel", "doubts", "expressions", "compiled", "mesh", "images",
+    "views", "space",
     "arrival", "kernels", "model", "assembly", "data",
     "problem", "solvers", "stepping", "physics", "cell_models",
     "checks", "adaptivity", "measures",

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from lymph_mpi.case.images import stored_images
 from lymph_mpi.case.measures import derived_names
 from lymph_mpi.case.settings import Case
 from lymph_mpi.case.statement import state_problem
@@ -36,6 +37,7 @@ def _stored_problem(snapshot: Snapshot) -> Problem:
     document = {key: value for key, value in snapshot.case.items() if key not in _NOT_NEEDED}
     document |= {"tables": stored_tables(snapshot), "material": _with_stand_ins(document["material"])}
     try:
+        document["images"] = stored_images(document)
         catalogue = catalogue_of(snapshot)
         return state_problem(Case(document, "case", Path()), catalogue, catalogue.dimension)
     except InputError as error:

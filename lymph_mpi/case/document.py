@@ -16,12 +16,17 @@ from lymph_mpi.stepping.levels import STORED
 from lymph_mpi.text import read_text
 
 _MAX_SIZE, _MAX_DEPTH = 1_000_000, 20
-_NAMED = ("constants", "tables")  # their keys are names that formulas use
+_NAMED = ("constants", "tables", "images")  # their keys are names that formulas use
 _REPEATED = ("material", "boundary", "point_source", "measure")
 # When one kind of mesh replaces another, these keys stay. Holes and layers stay under a grid too, to be refused there:
 # otherwise they would vanish without a word.
 _SHAPES = ("box", "disc", "polygon", "holes", "inclusions", "layers")
-_KEPT_BY = {"file": ("region_array", "merge"), "grid": ("cell", *_SHAPES), "voronoi": ("seed", *_SHAPES)}
+_KEPT_BY = {
+    "file": ("region_array", "merge"),
+    "grid": ("cell", *_SHAPES),
+    "voronoi": ("seed", *_SHAPES),
+    "image": ("seed", "voxel"),
+}
 
 
 def example_texts() -> dict[str, str]:
@@ -42,7 +47,7 @@ def load_document(case: str) -> tuple[dict[str, Any], str, Path]:
 
 
 def normalised(table: Any, name: str = "", depth: int = 0, fields: Collection[str] = ()) -> Any:
-    """A copy whose keys are in lower case, except for the names of constants, tables and `fields`."""
+    """A copy whose keys are in lower case, except for the names of constants, tables, images and `fields`."""
     if depth > _MAX_DEPTH:
         raise InputError(f"'{name}' is nested more than {_MAX_DEPTH} deep. Check its brackets and dots.")
     if isinstance(table, list | tuple):
@@ -83,7 +88,7 @@ def overridden(
     # A misspelt constant would be a new one, and the run would use the old value.
     for section, before in known.items():
         for name in _names(result, section):
-            if name not in before and not _mentions(result | {"tables": None}, name):
+            if name not in before and not _mentions(result | {"tables": None, "images": None}, name):
                 raise InputError(f"{section}.{name} is set, but no formula uses it. {suggestion(name, before)}")
     return result
 
@@ -132,9 +137,9 @@ def _override(document: dict[str, Any], key: str, value: Any, fields: Collection
         document |= normalised({section: value}, fields=fields)
         return
     parts = [section, *(_plain(part, section, fields) for part in rest)]
-    names_table = section == "tables" and parts[2:] in ([], ["file"]) and isinstance(value, str | os.PathLike)
-    names_file = parts in (["mesh", "file"], ["cell_model", "file"])
-    if names_file or names_table or (parts == ["initial", "from"] and isinstance(value, str)):
+    is_entry = section in ("tables", "images") and parts[2:] in ([], ["file"]) and isinstance(value, str | os.PathLike)
+    names_file = is_entry or parts in (["mesh", "file"], ["cell_model", "file"])
+    if names_file or (parts == ["initial", "from"] and isinstance(value, str)):
         value = Path(os.path.expanduser(str(value).strip())).absolute().as_posix()
     table: Any = document
     for depth in range(len(parts) - 1):

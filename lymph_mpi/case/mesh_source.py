@@ -1,4 +1,4 @@
-"""The [mesh] section: a file, a generator, or a mesh from a script."""
+"""The [mesh] section: a file, a generator, images, or a mesh from a script."""
 
 import math
 import os
@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
+from lymph_mpi.case.images import Formulas, ImageMesh, Images
 from lymph_mpi.case.section import Section, is_flat_list
 from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.graph import Expression
@@ -24,6 +25,7 @@ _KEYS = {
     "file": ("region_array", "merge", "scale", "seed"),
     "voronoi": ("seed", *_SHAPES),
     "grid": ("cell", "box", "layers", "seed"),
+    "image": ("voxel", "seed"),
 }
 
 
@@ -42,9 +44,18 @@ class MeshSource:
     """Making one checks the keys; `load` does the work."""
 
     def __init__(
-        self, given: object, base: Path, constants: Mapping[str, Expression], faces: Sequence[object] = ()
+        self,
+        given: object,
+        base: Path,
+        constants: Mapping[str, Expression],
+        faces: Sequence[object] = (),
+        images: Images | None = None,
+        formulas: Formulas = lambda symbols: {},
     ) -> None:
-        """`faces` are the boundaries that the case names. Agglomeration keeps the inner faces of those alone."""
+        """`faces` are the boundaries that the case names. Agglomeration keeps the inner faces of those alone.
+
+        `formulas` gives the constants that may use the `images`.
+        """
         self._faces = faces
         self.cells: int | None = None  # of a generated mesh
         self.dimension = 2  # likewise
@@ -61,7 +72,7 @@ class MeshSource:
         section = Section("mesh", given, keys, constants)
         kinds = [kind for kind in _KEYS if kind in section]
         if len(kinds) != 1:
-            raise InputError("[mesh] needs exactly one of 'file', 'voronoi' and 'grid'.")
+            raise InputError("[mesh] needs exactly one of 'file', 'voronoi', 'grid' and 'image'.")
         if foreign := [key for key in section.table if key not in (kinds[0], *_OF_ANY, *_KEYS[kinds[0]])]:
             raise InputError(f"mesh.{foreign[0]} does not go with mesh.{kinds[0]}. Remove one of them.")
         self._coarse, self._seed = section.integer("agglomerate", 0, low=1), section.integer("seed", 0)
@@ -72,6 +83,10 @@ class MeshSource:
         periodic = section.listed("periodic", [])
         if "file" in section:
             self._from_file(section, base, periodic)
+        elif "image" in section:
+            voxels = ImageMesh(section, images or {}, lambda symbols: {**constants, **formulas(symbols)})
+            self._make = partial(_from_image, voxels, self._coarse, self._seed, self._method, periodic)
+            self._coarse = 0  # the voxels are agglomerated as the mesh is made
         elif "grid" in section:
             self._from_grid(section, shapes | {"periodic": periodic})
         else:
@@ -129,6 +144,12 @@ def _read(path: Path, **options: object) -> Mesh:
     from lymph_mpi.mesh.reading import read_mesh
 
     return read_mesh(path, **options)  # type: ignore[arg-type]
+
+
+def _from_image(voxels: ImageMesh, cells: int, seed: int, method: str, periodic: Sequence[str]) -> Mesh:
+    from lymph_mpi.mesh.periodic import with_periodic_axes
+
+    return with_periodic_axes(voxels(cells, seed, method), periodic)
 
 
 def _from_meshio(given: object) -> Mesh:

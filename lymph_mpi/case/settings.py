@@ -13,6 +13,7 @@ from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.arrays import Array
 from lymph_mpi.case.arrival import read_arrival
 from lymph_mpi.case.cell_model import load_cell_model, read_pacing, tissue_of
+from lymph_mpi.case.images import load_images
 from lymph_mpi.case.output import FORMATS, OutputSettings
 from lymph_mpi.case.penalty import uses_new_method
 from lymph_mpi.case.schedule import Schedule
@@ -35,6 +36,7 @@ from lymph_mpi.space.space import MAX_DEGREE
 _SECTIONS = (
     "constants",
     "tables",
+    "images",
     "cell_model",
     "mesh",
     "material",
@@ -66,6 +68,7 @@ class Case:
         self.document, self.name, self.base = document, name, base
         top = Section("", document, ("model", *_SECTIONS, "interface", "point_source", "species", "states"), {})
         self.tables = load_tables(document, base)
+        self.images = load_images(document, base)
         self.constants: dict[str, Expression] = table_symbols(self.tables)
         self._read_constants()
         self.cell_model = load_cell_model(document["cell_model"], base) if "cell_model" in document else None

@@ -5,6 +5,7 @@ from typing import Any
 
 from lymph_mpi.case.cell_model import with_parameter_names
 from lymph_mpi.case.document import is_reserved
+from lymph_mpi.case.images import with_images
 from lymph_mpi.case.section import Section
 from lymph_mpi.case.settings import Case, points_of
 from lymph_mpi.case.transport import with_named_pairs
@@ -34,6 +35,7 @@ class _Reader:
             if catalogue
             else cell_symbols({}, dimension)
         ) | time
+        symbols = with_images(symbols, case.images, dimension)
         model, taken = case.model, {*symbols, *case.document.get("constants", {})}
         names = (*model.fields, *model.local_fields) if takes_changing_coefficients(model) else ()
         if model.defines("rates") and (clash := [name for name in names if name in taken or is_reserved(name, names)]):

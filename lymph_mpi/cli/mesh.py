@@ -41,13 +41,25 @@ def add_parser(subparsers: Any) -> None:
     merging = command("agglomerate", "merge a fine mesh into larger polygons or polyhedra", _agglomerate)
     merging.add_argument("--cells", type=int, required=True, metavar="N", help="how many cells to make")
     merging.add_argument("--method", default="metis", help="metis (the default) or k-means")
-    _add_shapes(command("generate", "make a Voronoi mesh or a grid", _generate))
+    _add_shapes(command("generate", "make a Voronoi mesh, a grid, or a mesh from images", _generate))
 
 
 def _add_shapes(parser: argparse.ArgumentParser) -> None:
-    kind = parser.add_mutually_exclusive_group(required=True)
-    kind.add_argument("--voronoi", "--cells", type=int, metavar="N", help="N smoothed Voronoi cells")
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument("--voronoi", type=int, metavar="N", help="N smoothed Voronoi cells")
     kind.add_argument("--grid", type=int, nargs="+", metavar="N", help="NX NY rectangles, or NX NY NZ bricks")
+    kind.add_argument(
+        "--image",
+        metavar="FORMULA",
+        help="a file of labels, or a formula in the --images: its rounded value is a voxel's region, and 0 is outside",
+    )
+    parser.add_argument(
+        "--images", action="append", default=[], metavar="NAME=FILE", help="an image for the formula; may repeat"
+    )
+    parser.add_argument("--voxel", type=float, metavar="SIZE", help="of the voxels; default: the first image's own")
+    parser.add_argument(
+        "--cells", "--agglomerate", type=int, metavar="N", help="how many cells to make of the voxels; alone, --voronoi"
+    )
     parser.add_argument("--cell", help="for a grid: square (the default) or triangle; in 3D brick or tetrahedron")
     outline = parser.add_mutually_exclusive_group()
     outline.add_argument(
@@ -81,10 +93,38 @@ def _pairs(numbers: list[float]) -> list[list[float]]:
     return [numbers[k : k + 2] for k in range(0, len(numbers), 2)]
 
 
+def _from_images(args: argparse.Namespace) -> "Mesh":
+    from lymph_mpi.case.images import ImageMesh, load_images
+    from lymph_mpi.case.section import Section
+    from lymph_mpi.mesh.arguments import whole_number
+
+    if args.cell or args.box or args.disc or args.polygon or args.hole or args.inclusion or args.layer:
+        raise InputError("With --image, the voxels give the shape. Put any other into the formula, as in 'x > 0'.")
+    files = {} if args.images else {"labels": args.image}
+    for text in args.images:
+        name, equals, file = text.partition("=")
+        if not equals or name.strip() in files:
+            raise InputError(f"--images takes NAME=FILE, with another name each time, not '{text}'.")
+        files[name.strip()] = file
+    for file in files.values():
+        if not Path(file).expanduser().exists():
+            raise InputError(f"The image {file} does not exist. A formula needs its files as --images NAME=FILE.")
+    keys = {"image": args.image if args.images else "labels"} | ({} if args.voxel is None else {"voxel": args.voxel})
+    cells = 0 if args.cells is None else whole_number(args.cells, "--cells")
+    voxels = ImageMesh(Section("mesh", keys, keys, {}), load_images({"images": files}, Path()), lambda symbols: {})
+    return voxels(cells, args.seed, "metis")
+
+
 def _generate(args: argparse.Namespace) -> "Mesh":
     from lymph_mpi.mesh.arguments import UNIT_SQUARE
     from lymph_mpi.mesh.generators import grid_mesh, voronoi_mesh
 
+    if args.image is not None:
+        return _from_images(args)
+    if args.images or args.voxel is not None:
+        raise InputError("--images and --voxel go with --image, the formula for the regions. Add it.")
+    if sum(given is not None for given in (args.voronoi, args.cells, args.grid)) != 1:
+        raise InputError("Give one of --voronoi N, --grid NX NY and --image FILE.")
     box = _pairs(args.box) if args.box else UNIT_SQUARE
     layers = [v[0] if len(v) == 1 else _pairs(v) for v in args.layer]
     if args.grid:
@@ -95,7 +135,7 @@ def _generate(args: argparse.Namespace) -> "Mesh":
         raise InputError("--cell applies to --grid only. Leave it out.")
     holes, inclusions = ([v if len(v) == 3 else _pairs(v) for v in given] for given in (args.hole, args.inclusion))
     return voronoi_mesh(
-        args.voronoi,
+        args.cells if args.voronoi is None else args.voronoi,
         box,
         seed=args.seed,
         disc=args.disc,

@@ -61,9 +61,14 @@ def add_parser(commands: Any) -> None:
     plot.add_argument("--animate", action="store_true", help="make a GIF of the snapshots")
     plot.add_argument("--fps", type=float, default=8, metavar="N", help="frames a second (default 8)")
 
-    export = command("export", "write snapshots as VTU, CSV or MAT", _export, "a folder or a file; default: DIR/export")
+    export = command(
+        "export", "write snapshots as VTU, CSV, MAT or NIfTI", _export, "a folder or a file; default: DIR/export"
+    )
     export.add_argument("--format", type=str.lower, choices=_FORMATS, help="default: that of PATH, or else vtu")
     export.add_argument("--refine", type=int, default=0, metavar="N", help="N more sample points in each direction")
+    export.add_argument(
+        "--field", metavar="NAME", help="the one to write to a .nii or .nii.gz file; default: the first"
+    )
     export.add_argument("--force", action="store_true", help="replace the file PATH if it exists")
 
 
@@ -145,12 +150,30 @@ def _plot(args: argparse.Namespace) -> Iterator[Path]:
         )
 
 
+def _export_image(args: argparse.Namespace) -> Path:
+    from lymph_mpi.mesh.writing import check_destination
+    from lymph_mpi.output.nifti import export_nifti
+
+    check_destination(args.output, (".nii", ".gz"))
+    if args.format:
+        raise InputError(f"--format {args.format} does not go with the NIfTI file {args.output}. Leave it out.")
+    if args.output.exists() and not args.force:
+        raise InputError(f"{args.output} exists. Choose another name, or replace it with --force.")
+    name = args.field or next(iter(args.derived), None)
+    return export_nifti(_selected(args, args.all, [name] if name else []), args.output, name, args.refine)
+
+
 def _export(args: argparse.Namespace) -> Iterator[Path]:
     from lymph_mpi.output.export import MOST_EXTRA_POINTS, export_series, export_snapshot
     from lymph_mpi.output.selection import run_folder
 
     if not 0 <= args.refine <= MOST_EXTRA_POINTS:
         raise InputError(f"--refine {args.refine} is out of range. Give from 0 to {MOST_EXTRA_POINTS}.")
+    if args.output and args.output.name.lower().endswith((".nii", ".nii.gz")):
+        yield _export_image(args)
+        return
+    if args.field:
+        raise InputError("--field is for a NIfTI file, as in -o u.nii.gz. The other formats hold all fields.")
     file = _named_file(args.output, tuple(f".{kind}" for kind in ([args.format] if args.format else _FORMATS)))
     snapshots = _selected(args, args.all, [])
     _check_one(file, len(snapshots))

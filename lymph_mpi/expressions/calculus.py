@@ -83,6 +83,8 @@ def one_sided(root: Expression) -> Expression:
             new[node] = on_face + period * apply("round", (substitute(node, moved) - on_face) / period)
         elif node.op in OPERATIONS and OPERATIONS[node.op].partials is None:
             new[node] = substitute(node, moved)
+        elif node.op == "image":
+            new[node] = substitute(node, moved) if node.payload.is_nearest else node
         else:
             new[node] = rebuild(node, (new[arg] for arg in node.args))
     return new[root]

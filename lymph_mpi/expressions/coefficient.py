@@ -1,7 +1,9 @@
 """Scalars, vectors and tensors of formulas, read from numbers, text, lists or callables."""
 
+import itertools
 import math
 import numbers
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +13,16 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
-from lymph_mpi.expressions.calculus import derivative
+from lymph_mpi.expressions.calculus import derivative, is_linear_in
 from lymph_mpi.expressions.callables import formulas_of
-from lymph_mpi.expressions.graph import ZERO, Expression, constant, variable
+from lymph_mpi.expressions.graph import ZERO, Expression, constant, substitute, variable
 from lymph_mpi.expressions.parser import parse
 from lymph_mpi.expressions.variables import COORDINATES, CellArray, Normal, Variable
 
 _RANKS = ("one number or formula", "a list of {0}", "a list of {0} lists of {0}")
+# Which component of an array each entry of a matrix is, by their number. Six are in VTK's order.
+_MATRICES = {4: [[0, 1], [2, 3]], 6: [[0, 3, 5], [3, 1, 4], [5, 4, 2]], 9: [[0, 1, 2], [3, 4, 5], [6, 7, 8]]}
+_ENTRY = "any entry of the array"
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,9 +109,9 @@ def read_coefficient(
 ) -> Coefficient:
     """`ranks` are the tensor ranks that are allowed: 0 for a scalar, 1 for a vector, 2 for a matrix."""
     ranks = tuple(ranks)
-    if isinstance(given, str) and 1 in ranks and f"{given.strip()}[1]" in symbols:
-        given = [f"{given.strip()}[{k}]" for k in range(dimension)]
-    if callable(given):
+    if isinstance(given, str) and (whole := _with_whole_array(name, given, symbols, ranks, dimension)) is not None:
+        result = Coefficient.of(name, whole)
+    elif callable(given):
         result = _from_callable(name, given, symbols, ranks, dimension)
     else:
         result = Coefficient.of(name, _formulas(name, given, symbols, dimension, 0))
@@ -115,6 +120,41 @@ def read_coefficient(
     if result.shape not in [(dimension,) * rank for rank in ranks]:
         raise InputError(f"{name} must be {' or '.join(_RANKS[rank].format(dimension) for rank in ranks)}.")
     return result
+
+
+def _whole_array(word: str, symbols: Mapping[str, Expression], ranks: tuple[int, ...], dimension: int) -> Array | None:
+    """The vector or the matrix of formulas that the components of an array or an image form, if one is allowed."""
+    count = next(k for k in itertools.count() if f"{word}[{k}]" not in symbols)
+    axes = COORDINATES[:dimension]
+    if count and all(f"{word}_{i}{j}" in symbols for i in axes for j in axes):
+        return np.array([[symbols[f"{word}_{i}{j}"] for j in axes] for i in axes]) if 2 in ranks else None
+    stored = np.array([symbols[f"{word}[{k}]"] for k in range(count)])
+    if 2 in ranks and word not in symbols and len(places := _MATRICES.get(count, ())) >= dimension:
+        return stored[np.array(places)[:dimension, :dimension]]
+    return stored[:dimension] if 1 in ranks and count >= dimension else None
+
+
+def _with_whole_array(
+    name: str, text: str, symbols: Mapping[str, Expression], ranks: tuple[int, ...], dimension: int
+) -> Array | None:
+    """The entries of a formula that is the bare name of a vector or a matrix, or a multiple of one."""
+    if f"{text.strip()}[1]" in symbols and (whole := _whole_array(text.strip(), symbols, ranks, dimension)) is not None:
+        return whole
+    for word in re.findall(r"\b\w+\b(?!\s*[\[(])", text):
+        if word in symbols or f"{word}[1]" not in symbols:
+            continue
+        whole = _whole_array(word, symbols, ranks, dimension)
+        if whole is None:
+            kinds = " or ".join(_RANKS[rank].format(dimension) for rank in ranks)
+            raise InputError(f"{name} must be {kinds}, which {word} is not. Its components are {word}[0] and so on.")
+        formula = parse(text, {**symbols, word: variable(_ENTRY)}, name)
+        if substitute(formula, {_ENTRY: 0}) is not ZERO or not is_linear_in(formula, _ENTRY):
+            raise InputError(
+                f"{name}: {word} has several components, so as a whole it can only be multiplied, as in 2*{word}. "
+                f"Otherwise use {word}[0] and so on."
+            )
+        return np.array([substitute(formula, {_ENTRY: entry}) for entry in whole.ravel()]).reshape(whole.shape)
+    return None
 
 
 def _formulas(name: str, given: Any, symbols: Mapping[str, Expression], dimension: int, depth: int) -> Any:

@@ -57,6 +57,8 @@ def _truth(a: Interval) -> Interval:
 
 def _apply(node: Expression, *args: Interval) -> Interval:
     op = node.op
+    if op == "image":
+        return node.payload.bounds(*args)
     if op not in OPERATIONS:
         return node.payload.bounds(*args[0]) if op == "table" else UNKNOWN
     compute, a, b = OPERATIONS[op].compute, args[0], args[-1]

@@ -13,6 +13,7 @@ from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.expressions.curve import Curve
 from lymph_mpi.expressions.graph import Expression, apply, constant, tabulated, variable
 from lymph_mpi.expressions.operations import ALIASES, OPERATIONS
+from lymph_mpi.expressions.sampling import as_labels
 from lymph_mpi.expressions.variables import COORDINATES, Random
 from lymph_mpi.expressions.waveforms import pulse, ricker
 
@@ -122,7 +123,7 @@ class _Parser:
                 return _fold(_OPERATORS[type(joint)], [self.convert(value, depth) for value in values])
             case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in _OPERATORS for op in ops):
                 terms = [self.convert(term, depth) for term in (left, *others)]
-                return _fold("and", [apply(_OPERATORS[type(op)], *terms[k : k + 2]) for k, op in enumerate(ops)])
+                return _fold("and", [_compared(_OPERATORS[type(op)], *terms[k : k + 2]) for k, op in enumerate(ops)])
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
                 return self._call(name.removeprefix(_RESERVED), [self.convert(arg, depth) for arg in args])
             case ast.Tuple() | ast.List():
@@ -166,6 +167,10 @@ class _Parser:
                 "this cannot depend on the time t; that needs [time] and, for waves, a source or boundary value."
             )
         raise InputError(f"the name '{name}' is unknown. Define it in [constants]. {suggestion(name, self.symbols)}")
+
+
+def _compared(op: str, left: Expression, right: Expression) -> Expression:
+    return apply(op, as_labels(left), as_labels(right)) if op in ("==", "!=") else apply(op, left, right)
 
 
 def _fold(op: str, args: list[Expression]) -> Expression:

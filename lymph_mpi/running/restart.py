@@ -44,6 +44,8 @@ def changed_sections(case: Case, snapshot: Snapshot) -> list[str]:
     def essence(document: dict[str, Any]) -> dict[str, Any]:
         time = {key: value for key, value in document.get("time", {}).items() if key != "end"}
         document = document | {"cell_model": document.get("cell_model", {}).get("equations")}
+        images = {name: entry | {"file": None} for name, entry in document.get("images", {}).items()}
+        document = document | {"images": images}
         return document | {"time": time} | dict.fromkeys(("output", "measure", "mesh", "model", "tables"))
 
     now, then = essence(stored_case(case)), essence(snapshot.case)

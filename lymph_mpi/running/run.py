@@ -10,6 +10,7 @@ from typing import Any
 
 from lymph_mpi.case.cell_model import load_cell_model, section_of
 from lymph_mpi.case.document import load_document, overridden
+from lymph_mpi.case.images import load_images
 from lymph_mpi.case.settings import Case
 from lymph_mpi.case.tables import load_tables
 from lymph_mpi.doubts import Doubts, Kind
@@ -122,6 +123,8 @@ def read_case(
     given = with_known_fields(given)
     if "tables" in given:
         given["tables"] = comm.on_root(lambda: load_tables(given, base, lambda: tables_to_resume(resumed(name))))
+    if "images" in given:
+        given["images"] = comm.on_root(lambda: load_images(given, base))
     with comm.together():
         return Case(given, name, base, timed)
 
@@ -155,6 +158,7 @@ def execute(
             )
         if backend != "petsc" and case.solver.linear == "iterative":
             notes.append('Without PETSc there is no iterative solver, so solver.linear = "iterative" has no effect.')
+        notes += [image.note for image in case.images.values()]
         for note in notes + [table.note for table in case.tables.values() if table.note]:
             reporter.note(note)
         comm.any(False)

@@ -1,17 +1,20 @@
 """From a checked case to a stepper with its state: mesh, partition, degrees, and the checks that need them."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from lymph_mpi.adaptivity.cycle import Adaptivity
 from lymph_mpi.adaptivity.rebalancing import rebalanced
 from lymph_mpi.arrays import Array
+from lymph_mpi.case.images import keep_only_needed
 from lymph_mpi.case.mesh_source import MeshSource, refuse_oversized
 from lymph_mpi.case.settings import Case
 from lymph_mpi.case.statement import state_problem
 from lymph_mpi.checks.selections import check_selections
 from lymph_mpi.checks.sharp_coefficients import check_sharp_coefficients
+from lymph_mpi.checks.staircase import check_staircase
 from lymph_mpi.checks.weak_spots import check_walls
 from lymph_mpi.doubts import Doubts, Kind
 from lymph_mpi.errors import InputError
@@ -46,7 +49,9 @@ Note = Callable[[str], None]
 def check_without_mesh(comm: Communicator, case: Case) -> MeshSource:
     """All that can be refused before a mesh is generated."""
     with comm.together():
-        source = MeshSource(case.document.get("mesh", {}), case.base, case.constants, named_faces(case))
+        given = case.document.get("mesh", {})
+        formulas = partial(case.formula_constants, strict=False)
+        source = MeshSource(given, case.base, case.constants, named_faces(case), case.images, formulas)
         if source.cells:
             state_problem(case, None, source.dimension)
     if source.cells:
@@ -139,6 +144,7 @@ def set_up(
     for message in mesh_warnings(case, mesh.catalogue):
         doubts.warn(Kind.IGNORED, message, message)
     with comm.together():
+        keep_only_needed(case.images, mesh)
         problem = state_problem(case, mesh.catalogue, mesh.dimension)
         timeless = {name: node for name, node in problem.symbols.items() if not node.changes}
         cells: Table = {"wanted": cell_degrees(mesh, case.degree, timeless)}
@@ -159,6 +165,7 @@ def set_up(
     check_selections(discretisation)
     check_sharp_coefficients(discretisation)
     check_walls(discretisation)
+    check_staircase(discretisation)
     stepper = _stepper(case, discretisation)
     stepper.algebra.announce = note
     if case.schedule:

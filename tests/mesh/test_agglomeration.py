@@ -48,7 +48,7 @@ def test_a_ring_cannot_be_one_cell():
     assert coarse.cell_count == 2 and "made 2 cells, not 1" in coarse.repairs[0]
 
 
-@pytest.mark.parametrize(("cells", "message"), [(2, "at least 3"), (401, "from 1 to 400"), ("ten", "whole number")])
+@pytest.mark.parametrize(("cells", "message"), [(401, "from 1 to 400"), ("ten", "whole number")])
 def test_impossible_counts(fine, cells, message):
     with pytest.raises(InputError, match=message):
         agglomerate(fine, cells)

@@ -7,7 +7,7 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.mesh.whole import Mesh
 
-_DIRECTION = re.compile("fibre|fiber|sheet", re.IGNORECASE)
+DIRECTION = re.compile("fibre|fiber|sheet", re.IGNORECASE)
 
 
 def _mean(values: Array, parts: Array, weights: Array) -> Array:
@@ -17,12 +17,12 @@ def _mean(values: Array, parts: Array, weights: Array) -> Array:
     return first
 
 
-def _holds_directions(name: str, values: Array) -> bool:
+def holds_directions(name: str, values: Array) -> bool:
     """Vectors with such a name, or of unit length wherever they are not zero."""
     if values.shape[1:] not in ((2,), (3,)) or not np.isfinite(values).all():
         return False
     lengths = np.linalg.norm(values, axis=1)
-    return bool(_DIRECTION.search(name) or (np.minimum(np.abs(lengths - 1), lengths) < 1e-3).all())
+    return bool(DIRECTION.search(name) or (np.minimum(np.abs(lengths - 1), lengths) < 1e-3).all())
 
 
 def _mean_direction(values: Array, parts: Array, weights: Array, dimension: int) -> Array:
@@ -46,7 +46,7 @@ def averaged(mesh: Mesh, measures: Array, parts: Array) -> dict[str, Array]:
     weights = measures / np.bincount(parts, measures)[parts]
     return {
         name: _mean_direction(values, parts, weights, mesh.dimension)
-        if _holds_directions(name, values)
+        if holds_directions(name, values)
         else _mean(values, parts, weights)
         for name, values in mesh.cell_arrays.items()
     }

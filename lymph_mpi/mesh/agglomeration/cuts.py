@@ -20,6 +20,7 @@ class Cells(NamedTuple):
     neighbours: Array
     costs: Array
     middles: Array  # (cells, dimension)
+    weights: Array | None  # (cells,) whole numbers. Without them, all count alike
 
     def by_part(self, parts: Array, wanted: Array) -> Iterator[tuple[int, Array, "Cells"]]:
         """Each part for which `wanted` (parts,) holds, with its cells' numbers, and those cells on their own."""
@@ -30,7 +31,9 @@ class Cells(NamedTuple):
             links = ranges(self.starts[cells], counts)
             inner = parts[self.neighbours[links]] == part
             starts, links = offsets_of(inner)[offsets_of(counts)], links[inner]
-            yield part, cells, Cells(starts, local[self.neighbours[links]], self.costs[links], self.middles[cells])
+            weights = None if self.weights is None else self.weights[cells]
+            own = Cells(starts, local[self.neighbours[links]], self.costs[links], self.middles[cells], weights)
+            yield part, cells, own
 
 
 Cut = Callable[[Cells, int, np.random.Generator], Array]
@@ -41,7 +44,7 @@ def _in_stages(cut: Cut, cells: Cells, count: int, random: np.random.Generator) 
         return cut(cells, count, random)
     stage = np.unique(cut(cells, min(_MOST_PARTS, -(-2 * count // _MOST_PARTS)), random), return_inverse=True)[1]
     sizes = np.bincount(stage)
-    shares = np.minimum(share_out(count, sizes, np.ones_like(sizes)), sizes)
+    shares = np.minimum(share_out(count, np.bincount(stage, cells.weights), np.ones_like(sizes)), sizes)
     parts = offsets_of(shares)[stage]
     for part, members, own in cells.by_part(stage, (shares > 1) & (shares < count)):
         parts[members] += _in_stages(cut, own, int(shares[part]), random)
@@ -60,7 +63,10 @@ def _metis(cells: Cells, count: int, random: np.random.Generator) -> Array:
     ):
         options.contig = True
     graph = pymetis.CSRAdjacency(cells.starts, cells.neighbours)
-    return np.array(pymetis.part_graph(count, graph, eweights=cells.costs, recursive=not whole, options=options)[1])
+    found = pymetis.part_graph(
+        count, graph, vweights=cells.weights, eweights=cells.costs, recursive=not whole, options=options
+    )
+    return np.array(found[1])
 
 
 def _k_means(cells: Cells, count: int, random: np.random.Generator) -> Array:
@@ -71,7 +77,7 @@ def _k_means(cells: Cells, count: int, random: np.random.Generator) -> Array:
         # Cells that share their middle leave a cluster empty, which the caller makes up for.
         warnings.simplefilter("ignore", ConvergenceWarning)
         clusters = KMeans(count, n_init=1, max_iter=30, random_state=random.integers(2**31 - 1))
-        return clusters.fit_predict(cells.middles - cells.middles[0])
+        return clusters.fit_predict(cells.middles - cells.middles[0], sample_weight=cells.weights)
 
 
 def by_metis(cells: Cells, count: int, random: np.random.Generator) -> Array:

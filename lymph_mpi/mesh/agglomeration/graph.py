@@ -11,35 +11,32 @@ from lymph_mpi.mesh.sets import cell_points
 from lymph_mpi.mesh.whole import Mesh
 
 
-class Graph(ABC):
-    """Cells are linked through the faces that they share within a region, unless those are tagged."""
+class Links:
+    """Fine cells and the pairs of them that may merge. Any connected set of them can be a cell."""
 
-    limit: str  # why there may be more parts than were asked for
+    limit = ""  # why there may be more parts than were asked for
 
-    def __init__(self, mesh: Mesh, measures: Array, cut_costs: Array) -> None:
-        """`cut_costs` (sides,) are the sides' measures in units of the cells beside them, which makes parts compact."""
-        self.mesh, self.measures, count = mesh, measures, mesh.cell_count
-        cell, sides = np.repeat(np.arange(count), np.diff(mesh.offsets)), np.flatnonzero(mesh.twins >= 0)
-        here, there = cell[sides], cell[mesh.twins[sides]]
-        alike = (mesh.region_codes[here] == mesh.region_codes[there]) & (mesh.boundary_codes[sides] < 0)
-        self.here, self.there = here[alike], there[alike]  # each face appears in both directions
-        keys, pair = np.unique(self.here * count + self.there, return_inverse=True)
-        costs = np.bincount(pair, np.ceil(np.clip(20 * cut_costs[sides[alike]], 1, 200))).astype(np.int64)
-        corners = cell_points(mesh)
-        middles = np.add.reduceat(mesh.points[corners.values], corners.offsets[:-1]) / corners.counts[:, None]
-        self._cells = Cells(offsets_of(np.bincount(keys // count, minlength=count)), keys % count, costs, middles)
+    def __init__(self, here: Array, there: Array, cut_costs: Array, middles: Array, weights: Array | None) -> None:
+        """Each face appears in both directions. Its cost is its measure in units of the cells beside it.
 
-    @abstractmethod
+        `weights` (cells,) are whole numbers that parts should have equal sums of.
+        """
+        self.here = here
+        self.there = there
+        self.weights = weights
+        count = len(middles)
+        keys, pair = np.unique(here * count + there, return_inverse=True)
+        costs = np.bincount(pair, np.ceil(np.clip(20 * cut_costs, 1, 200))).astype(np.int64)
+        starts = offsets_of(np.bincount(keys // count, minlength=count))
+        self._cells = Cells(starts, keys % count, costs, middles, weights)
+
     def unfit(self, parts: Array) -> Array:
         """(parts,): which connected parts cannot be a cell."""
+        return np.zeros(parts.max() + 1, dtype=bool)
 
-    @abstractmethod
     def may_join(self, parts: Array, a: Array, b: Array, faces: Array) -> Array:
         """For pairs of fit parts a < b that share so many faces: whether their union is fit too."""
-
-    @abstractmethod
-    def outlines(self, parts: Array) -> Mesh:
-        """The mesh with the parts as its cells. What it holds for each cell is still that of the fine ones."""
+        return np.ones(len(a), dtype=bool)
 
     def connected(self, parts: Array) -> Array:
         """The connected pieces of the parts, in the order of their first cells."""
@@ -67,7 +64,7 @@ class Graph(ABC):
             allowed = self.may_join(parts, low, high, faces)
             if not allowed.any():
                 break
-            sizes = np.bincount(parts)
+            sizes = np.bincount(parts, self.weights)
             pairs = np.stack([low, high], axis=1)[allowed]
             order = np.argsort((sizes[low] * sizes[high] / faces)[allowed], kind="stable")
             into, busy = np.arange(count), set()
@@ -78,3 +75,24 @@ class Graph(ABC):
             into = np.unique(into, return_inverse=True)[1]
             parts, a, b = into[parts], into[a], into[b]
         return parts
+
+
+class Graph(Links, ABC):
+    """The cells of a mesh are linked through the faces that they share within a region, unless those are tagged."""
+
+    def __init__(self, mesh: Mesh, measures: Array, cut_costs: Array) -> None:
+        """`cut_costs` has one for each side."""
+        self.mesh = mesh
+        self.measures = measures
+        cell = np.repeat(np.arange(mesh.cell_count), np.diff(mesh.offsets))
+        sides = np.flatnonzero(mesh.twins >= 0)
+        here = cell[sides]
+        there = cell[mesh.twins[sides]]
+        alike = (mesh.region_codes[here] == mesh.region_codes[there]) & (mesh.boundary_codes[sides] < 0)
+        corners = cell_points(mesh)
+        middles = np.add.reduceat(mesh.points[corners.values], corners.offsets[:-1]) / corners.counts[:, None]
+        super().__init__(here[alike], there[alike], cut_costs[sides[alike]], middles, None)
+
+    @abstractmethod
+    def outlines(self, parts: Array) -> Mesh:
+        """The mesh with the parts as its cells. What it holds for each cell is still that of the fine ones."""

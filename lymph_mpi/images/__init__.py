@@ -1,0 +1,1 @@
+"""Images and gridded data: reading them, and sampling them in formulas."""
