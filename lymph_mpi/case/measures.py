@@ -1,5 +1,6 @@
 """The sections [[measure]], and the key output.derived."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -42,6 +43,8 @@ def _unknowns(problem: Problem) -> dict[str, int]:
 
 def _measure(section: Section, problem: Problem, catalogue: Catalogue) -> Measure:
     name, kinds = section.get("name"), [kind for kind in KINDS if kind in section]
+    if isinstance(name, str):
+        name = re.sub(r"[^\S\n\r\t]", " ", name)  # documents have no-break and thin spaces
     if not isinstance(name, str) or not 0 < len(name.strip()) <= _LONGEST_NAME or not name.isprintable():
         raise InputError(
             f"{section.full('name')} must be one line of text in quotes, of up to {_LONGEST_NAME} letters."

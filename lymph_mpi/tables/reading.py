@@ -9,11 +9,13 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError, suggestion
-from lymph_mpi.tables.layout import SPACES, Layout, Row, cell, holds_data, lay_out
+from lymph_mpi.tables.layout import SPACES, Layout, Row, cell, holds_data, lay_out, lay_out_by_stamps
 from lymph_mpi.tables.numerals import MARKS, is_gap, is_number, numbers
+from lymph_mpi.tables.stamps import is_stamp, seconds_since_first
 from lymph_mpi.text import read_text
 
 _TIME = ("t", "time", "times", "seconds", "zeit", "temps", "tempo", "tiempo", "tijd")
+_UNITS_OF_TIME = np.array([1e-3, 1, 60, 3600, 86400])
 _CHOOSE = "Choose the two, the argument first, as in { file = ..., columns = [1, 2] }; names from the header serve too."
 
 
@@ -27,6 +29,9 @@ def read_columns(path: Path, columns: Sequence[int | str] | None = None, decimal
     """`columns` are two names or numbers from 1, and `decimal` is "." or ","; by default the file tells."""
     text = read_text(path)
     try:
+        stamped = lay_out_by_stamps(text)
+        if stamped and (found := _by_stamps(stamped, columns, decimal)):
+            return found
         layout = lay_out(text)
         _refuse_split_numbers(layout, trust_header=columns is None)
         chosen = [_column(layout, wanted) for wanted in columns] if columns else _candidates(layout)[:2]
@@ -45,6 +50,42 @@ def read_columns(path: Path, columns: Sequence[int | str] | None = None, decimal
         )
     except InputError as error:
         raise InputError(f"{path}{',' if str(error).startswith('line') else ':'} {error}") from None
+
+
+def _by_stamps(layout: Layout, columns: Sequence[int | str] | None, decimal: str | None) -> Columns | None:
+    """None if the argument is a column of numbers: the one that was chosen, or one that counts the time or the rows."""
+    if columns:
+        if not _names_stamps(layout, columns[0]):
+            return None
+        value = _column(layout, columns[1])
+    else:
+        value = next((column for column in layout.numeric if column > layout.stamps[0]), layout.numeric[0])
+        if len(layout.numeric) > 1 and (value != layout.numeric[0] or _time_column(layout) is not None):
+            return None
+    _refuse_split_numbers(layout, trust_header=columns is None)
+    lines, (_, cells) = _cells(layout, [layout.stamps[0], value])
+    rows = dict(layout.above) | dict(zip(layout.lines, layout.rows, strict=True))
+    stamps = [" ".join(cell(rows[line], column) for column in layout.stamps) for line in lines]
+    values = np.vstack([seconds_since_first(stamps, lines), _values(layout, lines, [cells], decimal)])
+    if not columns and len(layout.numeric) > 1 and _is_counter(*values):
+        return None
+    start = stamps[values[0].argmin()]
+    return Columns(
+        _sorted(values, lines, stamps), f"{_title(layout, value)} as a function of the seconds since {start}", None
+    )
+
+
+def _names_stamps(layout: Layout, wanted: int | str) -> bool:
+    if isinstance(wanted, int):
+        return wanted - 1 in layout.stamps
+    return any(_bare(cell(header, k)) == _bare(wanted) for header in layout.headers for k in layout.stamps)
+
+
+def _is_counter(seconds: Array, values: Array) -> bool:
+    """Whether the values count the rows, or the time in a usual unit."""
+    elapsed, counted = np.abs(seconds - seconds[0]), np.abs(values - values[0])
+    misses = np.abs(counted * _UNITS_OF_TIME[:, None] - elapsed).max(axis=1)
+    return bool((np.diff(counted) == 1).all() or (misses <= 0.01 * elapsed.max()).any())
 
 
 def checked_rows(given: Any, name: str) -> Array:
@@ -145,6 +186,8 @@ def _cells(layout: Layout, chosen: list[int]) -> tuple[list[int], list[list[str]
             lines, rows = [line, *lines], [row, *rows]
     end = len(rows)
     while end > 1 and _is_remark(rows[end - 1], chosen):
+        if layout.stamps and is_stamp(cell(rows[end - 1], chosen[0])):
+            break
         end -= 1
     first, second = ([cell(row, column) for row in rows[:end]] for column in chosen)
     # Other columns may be longer, and a logger repeats its header.

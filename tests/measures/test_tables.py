@@ -143,3 +143,54 @@ def test_a_resume_needs_no_file_and_notes_a_changed_one(folder, comm, capsys):
     result = lm.run(heated(path), folder / "run", overrides={"time.end": 2}, resume=True)
     assert result.summary["integrals"]["u"] == pytest.approx(3.375)
     assert comm.rank or "has changed since, in [tables]" in capsys.readouterr().out
+
+
+STAMPS = {
+    "ISO": "Time,T,RH\n2024-02-28 23:00,1.5,80\n2024-02-29 00:30,2,70\n2024-03-01 00:30,7,75",
+    "zones": "2024-02-28T23:00:00Z, 1.5\n2024-02-29T01:30:00.0+01:00, 2\n2024-02-29T19:00:00-0530, 7",
+    "German": "Logger 7, vom 28.02.2024\nDatum;Zeit;T\n28.02.2024;23:00;1,5\n29.02.2024;00:30;2\n01.03.2024;00:30;7",
+    "American": '"2/28/24 11:00 PM",1.5\n"2/29/24 12:30 AM",2\n"3/1/24 12:30 AM",7\nMean,3.5',
+    "British, newest first": "01/03/2024 00:30\t7\n29/02/2024 00:30\t2\n28/02/2024 23:00\t1.5",
+    "spaces": "stamp T\n2024/02/28 11:00 PM 1.5\n2024/02/29 12:30 AM 2\n2024/03/01 12:30 AM 7",
+    "names of months": '28-Feb-2024 23:00,1.5\n29 February 2024 0:30,2\n"Mar 1, 2024 00:30",7',
+    "stopwatch": "t,T\n0:10:00,1.5\n1:40:00,2\n25:40:00,7",
+}
+
+
+@pytest.mark.parametrize("name", STAMPS)
+def test_time_stamps_count_seconds_from_the_first(tmp_path, name):
+    rows, reading, doubt = read(tmp_path, STAMPS[name])
+    assert rows.tolist() == [[0, 1.5], [5400, 2], [91800, 7]]
+    assert "seconds since" in reading and doubt is None
+
+
+def test_stamps_give_way_to_a_choice_or_to_a_column_that_counts(tmp_path):
+    assert read(tmp_path, STAMPS["ISO"], columns=["Time", "RH"]).rows[:, 1].tolist() == [80, 70, 75]
+    assert read(tmp_path, STAMPS["spaces"], columns=["stamp", "T"]).rows[:, 1].tolist() == [1.5, 2, 7]
+    assert read(tmp_path, STAMPS["ISO"], columns=[2, 3]).rows[:, 0].tolist() == [1.5, 2, 7]
+    assert read(tmp_path, "3/1/2024 23:00,5\n3/2/2024 01:00,8").rows.tolist() == [[0, 5], [7200, 8]]
+    rows, _, doubt = read(tmp_path, "Date,Elapsed,P\n2024-03-01 10:00,0,5\n2024-03-01 10:07,7,6\n2024-03-01 10:09,9,4")
+    assert rows.tolist() == [[0, 5], [7, 6], [9, 4]] and doubt
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("01/03/2024,1\n02/03/2024,2", "line 1: .*the day or the month first"),
+        ("10:00,1\n10:30,2", "line 1: '10:00' may be hours"),
+        ("2023-02-28,1\n2023-02-29,2", "line 2: '2023-02-29' is no date"),
+        ("2024-03-01,1\n2024-03-0x,5\n2024-03-03,2", "line 2: '2024-03-0x' is no time stamp"),
+        ("2024-03-01,1\n2024-03-02,NaN\n2024-03-03,2", "line 2: 'NaN' is not"),
+        ("t,T\n2024-03-01,\n2024-03-02,1\n2024-03-03,2", "line 2: a number is missing"),
+        ("2024-03-01,1\n2024-03-02,1\n2024-03-03,n/a", "line 3: 'n/a' is not"),
+        ("23:58:00,1\n23:59:00,1\n00:00:00,2\n00:01:00,2", "line 3: 00:00:00 is out of order"),
+    ],
+)
+def test_unclear_stamps_are_refused(tmp_path, text, message):
+    with pytest.raises(lm.InputError, match=message):
+        read(tmp_path, text)
+
+
+def test_a_no_break_space_in_a_name_is_a_space():
+    case = heated(ROWS, measure=[{"name": "mean at 5\xa0mm", "mean": "u"}])
+    assert list(lm.run(case, quiet=True).summary["measures"]) == ["mean at 5 mm"]
