@@ -1,6 +1,8 @@
 """Snapshots sampled on a lattice, for other programs: VTU, CSV and MAT."""
 
 import csv
+import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -28,8 +30,30 @@ class _Sample(NamedTuple):
     cell_data: dict[str, Array]
     whole: bool
 
-    def at_points(self) -> dict[str, Array]:
-        return self.fields | {name: values[self.lattice.point_cell] for name, values in self.cell_data.items()}
+    def at_points(self, taken: Sequence[str], spell: Callable[[str], str] = str) -> dict[str, Array]:
+        """A field gives way to the names that are `taken`, to cell data, and to fields that need no new name."""
+        names = {name: name for name in self.fields if spell(name) == name and name not in (*taken, *self.cell_data)}
+        for name in [name for name in self.fields if name not in names]:
+            new = spell(name)
+            while new in (*taken, *self.cell_data, *names.values()):
+                new = spell(f"field_{new}")
+            names[name] = new
+        fields = {names[name]: values for name, values in self.fields.items()}
+        return fields | {name: values[self.lattice.point_cell] for name, values in self.cell_data.items()}
+
+
+def _matlab_name(name: str) -> str:
+    """In ASCII, with a letter first: α becomes alpha, and é becomes e."""
+
+    def spelt(letter: re.Match[str]) -> str:
+        found = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (?:\w+ )?(\w+)", unicodedata.name(letter[0], ""))
+        if found is None:
+            return "" if unicodedata.combining(letter[0]) else "_"
+        word = found[2].lower().replace("lamda", "lambda")
+        return word if found[1] == "SMALL" else word.title()
+
+    name = re.sub(r"[^A-Za-z0-9_]", spelt, unicodedata.normalize("NFKD", name))
+    return name if name[:1].isalpha() else f"field_{name}"
 
 
 def _samples(snapshot: Snapshot, extra: int) -> Iterator[_Sample]:
@@ -60,7 +84,7 @@ def _write_csv(snapshot: Snapshot, path: Path, extra: int) -> Path:
     with replacing(path) as partial, open(partial, "w", newline="", encoding="utf-8") as stream:
         for sample in _samples(snapshot, extra):
             columns = dict(zip(COORDINATES, sample.lattice.points.T, strict=False))
-            for name, values in sample.at_points().items():
+            for name, values in sample.at_points([*columns, "time", "format_version"]).items():
                 axes = component_names(values.ndim - 1, sample.lattice.points.shape[1])
                 names = [f"{name}_{each}" if each else name for each in axes]
                 columns |= zip(names, values.reshape(len(values), -1).T, strict=True)
@@ -77,17 +101,18 @@ def _write_mat(snapshot: Snapshot, path: Path, extra: int) -> Path:
     """The format cannot be written in pieces, so all samples are held at once."""
     from scipy.io import savemat
 
+    facts = {"time": snapshot.time, "step": snapshot.step, "model": snapshot.model, "format_version": FORMAT_VERSION}
     parts, size = [], 0
     for sample in _samples(snapshot, extra):
         lattice, kind = sample.lattice, sample.lattice.kind
-        parts.append({"points": lattice.points, kind: lattice.linear_elements()} | sample.at_points())
+        mesh = {"points": lattice.points, kind: lattice.linear_elements()}
+        parts.append(mesh | sample.at_points([*mesh, *facts], _matlab_name))
         size += sum(values.nbytes for values in parts[-1].values())
         if size > _LARGEST_MAT:
             raise InputError("The samples take over 2 GB, too much for a MAT file. Use --format vtu or csv.")
     for part, first in zip(parts, offsets_of(np.array([len(part["points"]) for part in parts])), strict=False):
         part[kind] = part[kind] + int(first) + 1  # MATLAB counts from 1
     arrays = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
-    facts = {"time": snapshot.time, "step": snapshot.step, "model": snapshot.model, "format_version": FORMAT_VERSION}
     with replacing(path) as partial, open(partial, "wb") as stream:
         savemat(stream, arrays | facts, oned_as="column", long_field_names=True)
     return path

@@ -109,3 +109,22 @@ def test_bad_input(runs, tmp_path, monkeypatch, capsys, source, words, message):
     assert export(runs / source, *words) == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_no_name_of_a_species_costs_a_field_or_the_coordinates(tmp_path):
+    saved_as = {"α": "field_alpha", "alpha": "alpha", "points": "field_points", "model": "field_model", "é": "e"}
+    case = {
+        "model": "reaction-system",
+        "species": list(saved_as),
+        "mesh": {"grid": [2, 1]},
+        "material": [{"diffusivity": 1}],
+        "initial": {name: 7 + k for k, name in enumerate(saved_as)},
+        "time": {"end": 0.1, "step": 0.1},
+        "output": {"formats": []},
+    }
+    run(case, tmp_path / "run", quiet=True)
+    assert export(tmp_path / "run", "-o", tmp_path / "a.mat") == export(tmp_path / "run", "-o", tmp_path / "a.csv") == 0
+    saved = loadmat(tmp_path / "a.mat")
+    assert saved["points"].shape[1] == 2 and saved["model"] == "reaction-system"
+    assert [saved[name].mean() for name in saved_as.values()] == pytest.approx([7, 8, 9, 10, 11])
+    assert (tmp_path / "a.csv").read_text("utf-8").startswith("x,y,α,alpha,points,model,é,")
