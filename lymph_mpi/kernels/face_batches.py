@@ -128,6 +128,10 @@ def refuse_taken(names: Iterable[str], also: Sequence[str] = ()) -> None:
             raise InputError(f"The name '{name}' is taken: kernels read something else by it. Choose another.")
 
 
+class _NotOfAFace(InputError, AttributeError):
+    """Also an AttributeError, so that a kernel may still ask with `hasattr`."""
+
+
 class FaceBatch:
     """What kernels know as a `Face`. `faces` may repeat, like the sides."""
 
@@ -162,3 +166,11 @@ class FaceBatch:
     @property
     def t(self) -> float:
         return self.plus.t
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or hasattr(type(self), name):
+            raise AttributeError(name)
+        raise _NotOfAFace(
+            f"A kernel asks an interior face for '{name}', which it does not have. Parameters and fields belong to "
+            f"its two sides: write face.plus.{name} and face.minus.{name}."
+        )

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.errors import InputError
 from lymph_mpi.kernels.algebra import Function, Pair, inner
 from lymph_mpi.kernels.arguments import Cell, Face, Side
 
@@ -51,6 +52,11 @@ class LinearTerms(Generic[Unknown]):
         """See `damping`."""
 
     def load(self, v: Unknown, cell: Cell) -> Term:
+        if not cell.has("source"):
+            raise InputError(
+                f"The model {type(self).__name__} has no method `load`, and no parameter 'source' for the default one. "
+                'Add "source": Parameter(0, load=True) to its parameters, or define `load`, which may return None.'
+            )
         return inner(cell.source, each(v)[0].value)
 
     def interior_load(self, v: Pair[Unknown], face: Face) -> Term:

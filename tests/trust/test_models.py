@@ -48,11 +48,20 @@ def test_damping_with_one_time_derivative():
         ({"parameters": {"k": lm.Parameter(valid="positiv")}}, "valid"),
         ({"fields": {"u": 1}, "reaction": lambda self, u, cell: u}, "scalar"),
         ({"reaction": lambda self, u, cell: u, "rates": lambda self, values, cell: {}}, "into rates"),
+        ({"interior": lambda self, u, v, face: face.u}, "face.plus.u"),
     ],
 )
 def test_members_that_do_not_go_together_are_refused(members, word):
     with pytest.raises(lm.InputError, match=word):
         lm.run(UNIFORM | {"model": type("Odd", (lm.Diffusion,), members), "time": {"end": 1, "step": 1}})
+
+
+def test_a_model_without_a_source_is_told_to_define_its_load():
+    case = {"mesh": {"grid": [1, 1]}, "material": [{}], "initial": {"u": 2}, "time": {"end": 1, "step": 1}}
+    with pytest.raises(lm.InputError, match="no method `load`"):
+        lm.run(case | {"model": type("Bare", (lm.Model,), {"parameters": {}})}, quiet=True)
+    still = type("Still", (lm.Model,), {"parameters": {}, "load": lambda self, v, cell: None})
+    assert lm.run(case | {"model": still}, quiet=True).summary["integrals"]["u"] == pytest.approx(2)
 
 
 def test_mypy_finds_a_misspelt_gradient(tmp_path):
