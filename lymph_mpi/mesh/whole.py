@@ -62,6 +62,7 @@ class Mesh:
     shifts: Array | None = None  # (sides, dimension) likewise, and zero for those
     periodic_axes: tuple[int, ...] = ()  # those that the user asked for. A boundary condition may part the other sides
     caveats: tuple[Caveat, ...] = ()
+    fine_cells: "tuple[Mesh, Array] | None" = None  # of agglomerates: the mesh they were made of, and each one's part
 
     @property
     def dimension(self) -> int:

@@ -54,6 +54,15 @@ class Basis:
                 self._build(piece, degree)
         self._degrees[short] = degrees[short]
 
+    def adopt(self, other: "Basis", theirs: Array, own: Array) -> None:
+        """Before anything is required: take over the bases of cells that another mesh has too."""
+        self.shapes, self.prototype[own] = list(other.shapes), other.prototype[theirs]
+        self._degrees[own] = other._degrees[theirs]
+        for source, target in ((other._transforms, self._transforms), (other._derivatives, self._derivatives)):
+            target.allocate(own, source.rows[theirs], source.columns[theirs])
+            for rows, columns, where in source.by_shape(theirs):
+                target.put(own[where], source.get(theirs[where], rows, columns))
+
     def transforms(self, cells: Array, degree: int) -> Array:
         """(cells, Legendre products, modes)."""
         return self._transforms.get(cells, self.modes(degree), self.modes(degree))

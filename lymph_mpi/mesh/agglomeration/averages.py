@@ -41,12 +41,14 @@ def _mean_direction(values: Array, parts: Array, weights: Array, dimension: int)
     return np.where(np.bincount(parts, (values * axes[parts]).sum(axis=1) < 0)[:, None] > 0, axes, plain)
 
 
-def averaged(mesh: Mesh, measures: Array, parts: Array) -> dict[str, Array]:
+def mean_by_part(values: Array, measures: Array, parts: Array, directions: bool, dimension: int) -> Array:
     """Each fine cell weighs with its measure."""
     weights = measures / np.bincount(parts, measures)[parts]
+    return _mean_direction(values, parts, weights, dimension) if directions else _mean(values, parts, weights)
+
+
+def averaged(mesh: Mesh, measures: Array, parts: Array) -> dict[str, Array]:
     return {
-        name: _mean_direction(values, parts, weights, mesh.dimension)
-        if holds_directions(name, values)
-        else _mean(values, parts, weights)
+        name: mean_by_part(values, measures, parts, holds_directions(name, values), mesh.dimension)
         for name, values in mesh.cell_arrays.items()
     }

@@ -73,6 +73,7 @@ def agglomerate(mesh: "Mesh | meshio.Mesh", cells: int, *, seed: int = 0, method
         graph.outlines(parts),
         region_codes=mesh.region_codes[first],
         cell_arrays=averaged(mesh, graph.measures, parts),
+        fine_cells=(replace(mesh, fine_cells=None), parts),
         repairs=(*mesh.repairs, *notes),
         point_fits=fits and fit_parts(fits, mesh.points, cell_points(mesh), graph.measures, parts),
     )

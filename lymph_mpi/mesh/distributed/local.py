@@ -10,7 +10,7 @@ from lymph_mpi.errors import RunError
 from lymph_mpi.expressions.variables import CellArray, Random, SameCell
 from lymph_mpi.mesh.distributed.partition import even_cuts
 from lymph_mpi.mesh.distributed.table import SHIFT, Catalogue, tabulate
-from lymph_mpi.mesh.geometry.registry import GEOMETRIES
+from lymph_mpi.mesh.geometry.registry import GEOMETRIES, LEAF_GEOMETRIES
 from lymph_mpi.mesh.geometry.short_rules import short_rules
 from lymph_mpi.mesh.limits import MADE_ON_ONE_RANK
 from lymph_mpi.mesh.polyhedron.loops import scrambled
@@ -27,7 +27,9 @@ class LocalMesh:
 
     def __init__(self, comm: Communicator, catalogue: Catalogue, cuts: Array, cells: Table, alone: bool = False):
         self.comm, self.catalogue, self.cuts = comm, catalogue, cuts
-        self.dimension, shapes = catalogue.dimension, GEOMETRIES[catalogue.dimension]
+        self.dimension = catalogue.dimension
+        self.is_forest = "root" in cells  # whether cells can split and rejoin; see refinement/forest.py
+        shapes = (LEAF_GEOMETRIES if self.is_forest else GEOMETRIES)[self.dimension]
         if "measure" not in cells:
             with comm.together():
                 cells = shapes.completed(cells)
@@ -55,6 +57,20 @@ class LocalMesh:
         # The cell that comes first on the curve is the first side, on both ranks of a cut.
         self.face_sides = np.where(beside[own] < first, [twin, own], [own, twin]).T  # (faces, 2)
         self.face_cells = self.side_cell[self.face_sides]
+
+    @property
+    def root_numbers(self) -> Array:
+        """(cells,): the number of the case's cell that each is, or is a part of."""
+        return self.cells.get("root", self.numbers)
+
+    @property
+    def cell_anchors(self) -> Array:
+        """(cells, dimension): where materials are chosen. The parts of a split cell keep its material."""
+        return self.cells.get("root_centroid", self.centroid)
+
+    def side_anchors(self, sides: Array) -> Array:
+        """(sides, dimension): likewise for conditions."""
+        return self.cells["anchor"].values[sides] if self.is_forest else self.geometry.side_midpoints(sides)
 
     def side_shifts(self, sides: Array) -> Array:
         """(sides, dimension): the translation that takes each side onto its twin. It is zero unless periodic."""
@@ -118,16 +134,19 @@ class LocalMesh:
         return column if array.component is None else column[:, array.component]
 
 
-def distribute(comm: Communicator, make: Callable[[], Mesh]) -> LocalMesh:
-    """Rank 0 makes the mesh, deals it out evenly, and forgets it. Collective."""
+def distribute(
+    comm: Communicator, make: Callable[[], Mesh], more: Callable[[Mesh, Table], Table] | None = None
+) -> LocalMesh:
+    """Rank 0 makes the mesh, deals it out evenly with any `more` columns, and forgets it. Collective."""
     whole: Table = {}
 
     def prepare() -> Catalogue:
         try:
-            catalogue, table = tabulate(make())
+            mesh = make()
+            catalogue, table = tabulate(mesh)
+            whole.update(table | (more(mesh, table) if more else {}))
         except MemoryError:
             raise RunError(f"Out of memory while making the mesh. {MADE_ON_ONE_RANK}") from None
-        whole.update(table)
         return catalogue
 
     catalogue = comm.on_root(prepare)

@@ -43,6 +43,11 @@ class Catalogue:
         return self.description["cells"]
 
     @property
+    def root_fingerprint(self) -> str:
+        """That of the mesh before any cell was split."""
+        return self.fingerprint.partition("/")[0]
+
+    @property
     def dimension(self) -> int:
         return len(self.description["box"])
 

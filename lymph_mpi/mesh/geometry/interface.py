@@ -23,6 +23,7 @@ class Geometry(ABC):
     dimension: int
     max_degree: int
     derived_columns: tuple[str, ...]  # those that `completed` can make again, which files leave out
+    prototype_patches: tuple[Array, ...]  # see `prototypes`
     patch_offsets: Array  # (cells + 1,)
     tile_offsets: Array  # (sides + 1,)
 

@@ -23,7 +23,8 @@ _PROTOTYPES = (
 
 class Polygons(Geometry):
     dimension, max_degree = 2, 16
-    derived_columns = ("measure", "diameter", "patches", "apex")
+    derived_columns: tuple[str, ...] = ("measure", "diameter", "patches", "apex")
+    prototype_patches = (_PROTOTYPES[0][[0, 1, 2, 2]], _PROTOTYPES[1])
     patch_rule = staticmethod(polygon_rules.patch_rule)
     tile_rule = staticmethod(polygon_rules.segment_rule)
     ball_rule = staticmethod(polygon_rules.disc_rule)
@@ -83,7 +84,7 @@ class Polygons(Geometry):
 
     def _by_corner_count(self, cells: Array) -> Iterator[tuple[Array, Array]]:
         """Positions in `cells`, and the sides (positions, corners) of those cells."""
-        for count, rows in groups(self.cells["corners"].counts[cells]):
+        for count, rows in groups(self.cells["neighbour"].counts[cells]):
             yield rows, self.side_offsets[cells[rows], None] + np.arange(count)
 
     def moments(self, cells: Array, degree: int) -> Array:
@@ -92,7 +93,7 @@ class Polygons(Geometry):
         scale = 1 / self.stretch(cells)
         for rows, sides in self._by_corner_count(cells):
             start, each = self.in_frame(cells[rows], self._start[sides].transpose(2, 0, 1)), np.eye(sides.shape[1])
-            step = np.roll(start, -1, axis=2) - start
+            step = self.in_frame(cells[rows], self._end[sides].transpose(2, 0, 1)) - start
             points = np.concatenate([start, step], axis=2) @ np.kron([0 * nodes + 1, nodes], each)
             values = polynomials(points, degree + 1)
             flux = (step[1] * scale[rows, None]) @ np.kron(weights, each)
@@ -111,10 +112,10 @@ class Polygons(Geometry):
         return cross(points[:, None] - corners, edges).max(axis=1)
 
     def prototypes(self, cells: Array, misfit: float) -> Iterator[tuple[Array, Array]]:
-        for corners in _PROTOTYPES:
+        for corners, patch in zip(_PROTOTYPES, self.prototype_patches, strict=True):
             count = len(corners)
             rows = np.flatnonzero(self.cells["corners"].counts[cells] == count)
             if len(rows):
                 own = self._start[self.side_offsets[cells[rows], None] + np.arange(count)].transpose(2, 0, 1)
                 close = np.abs(self.in_frame(cells[rows], own) - corners.T[:, None]).max(axis=(0, 2)) < misfit
-                yield corners[np.minimum(np.arange(4), count - 1)], rows[close]
+                yield patch, rows[close]

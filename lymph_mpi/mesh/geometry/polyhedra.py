@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, chunks, groups, offsets_of, ranges
+from lymph_mpi.arrays import Array, chunks, groups, offsets_of
 from lymph_mpi.legendre import exponents, gauss, polynomials, products
 from lymph_mpi.mesh.geometry import ball_rules, polyhedron_rules
 from lymph_mpi.mesh.geometry.interface import Geometry
@@ -32,7 +32,18 @@ def _along_rays(degree: int) -> Array:
 
 class Polyhedra(Geometry):
     dimension, max_degree = 3, 8
-    derived_columns = ("measure", "diameter", "nodes", "patches", "tiles", "tile_counts", "area", "normal", "extent")
+    derived_columns: tuple[str, ...] = (
+        "measure",
+        "diameter",
+        "nodes",
+        "patches",
+        "tiles",
+        "tile_counts",
+        "area",
+        "normal",
+        "extent",
+    )
+    prototype_patches = PROTOTYPES
     patch_rule = staticmethod(polyhedron_rules.patch_rule)
     tile_rule = staticmethod(polyhedron_rules.tile_rule)
     ball_rule = staticmethod(ball_rules.ball_rule)
@@ -93,13 +104,15 @@ class Polyhedra(Geometry):
 
     def moments(self, cells: Array, degree: int) -> Array:
         """Each side stands for the signed cone between it and the centroid, whose rays `_along_rays` integrates."""
-        count, tiles = (degree + 3) // 2, self.cells["tiles"]
+        count = (degree + 3) // 2
+        starts = self.tile_offsets[self.side_offsets[cells]]
+        tile_counts = self.tile_offsets[self.side_offsets[cells + 1]] - starts
         a, b, c = exponents(degree, 3)
         on_sides = np.zeros((len(cells), len(a)))
-        for size, members in groups(tiles.counts[cells]):
+        for size, members in groups(tile_counts):
             at_once = max(1, 150_000 // (count**2 * (degree + 2) ** 2))
             for rows in chunks(members, at_once // size):
-                every = ranges(tiles.offsets[cells[rows]], tiles.counts[cells[rows]]).reshape(len(rows), size)
+                every = starts[rows, None] + np.arange(size)
                 for columns in chunks(np.arange(size), at_once):
                     points, weights = polyhedron_rules.cone_rule(self.tile_corners[every[:, columns].ravel()], count)
                     points = self.in_frame(cells[rows], points.reshape(3, len(rows), -1))

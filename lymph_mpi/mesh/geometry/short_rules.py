@@ -35,6 +35,12 @@ class ShortRules:
             self._kept[count] = np.zeros(total, dtype=np.int8), np.empty((total, rows, self.length(count)))
         return self._kept[count]
 
+    def adopt(self, other: "ShortRules", theirs: Array, own: Array) -> None:
+        """Take over the rules of cells that another geometry has too."""
+        for count in other.counts:
+            for source, target in zip(other.kept(count), self.kept(count), strict=True):
+                target[own] = source[theirs]
+
     def fit(self, cells: Array, count: int) -> Array:
         """(cells,): whether each has a short rule. Polygons never do: their rules are short, and are the paper's."""
         geometry, length = self._geometry, self.length(count)

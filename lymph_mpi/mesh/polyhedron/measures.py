@@ -38,7 +38,8 @@ def shape_columns(shells: Shells, patches: Ragged | None = None) -> Table:
     return columns if patches is None else columns | {"fine": Ragged(patches.counts, place[edges:].reshape(-1, 8))}
 
 
-def _shells(cells: Table, origins: Array) -> Shells:
+def shells_of(cells: Table, origins: Array) -> Shells:
+    """From the shape columns, with the corners relative to a point (cells, 3) for each cell."""
     corners, loops, sizes = cells["corners"], cells["loops"], cells["sizes"]
     points = np.asfortranarray(corners.values - np.repeat(origins, corners.counts, axis=0))
     vertices = loops.values + np.repeat(corners.offsets[:-1], loops.counts)
@@ -100,10 +101,10 @@ def _spans(shells: Shells, counts: Array) -> tuple[Array, Array]:
 def _measured(cells: Table) -> Table:
     corners = cells["corners"]
     first = corners.values[corners.offsets[:-1]]
-    offsets, cones, tips = _cones(_shells(cells, first))
+    offsets, cones, tips = _cones(shells_of(cells, first))
     volume = sums(cones, offsets)
     centroid = cells.get("centroid", first + sums(sum(tips) * cones[:, None], offsets) / (4 * volume[:, None]))
-    shells = _shells(cells, centroid)
+    shells = shells_of(cells, centroid)
     vars(shells)["volumes"] = volume
     diameter, extent = _spans(shells, corners.counts)
     noise = 1e-13 * diameter + 4 * np.finfo(float).eps * np.abs(centroid).max(axis=1, initial=0)

@@ -100,7 +100,9 @@ def _children(pieces: Pieces, above: Array) -> tuple[Array, Array]:
         volumes = np.bincount(parts, pieces.volumes, count)[parts]
         largest = np.zeros(2 * len(pieces.piece_counts))
         np.maximum.at(largest, 2 * pieces.cell + above, volumes)
-        limit = np.minimum(_CRUMB * np.bincount(pieces.cell, pieces.volumes)[pieces.cell], largest[2 * pieces.cell + above] / 2)
+        limit = np.minimum(
+            _CRUMB * np.bincount(pieces.cell, pieces.volumes)[pieces.cell], largest[2 * pieces.cell + above] / 2
+        )
         # One side after the other, or two crumbs that touch would only change places.
         for side in (False, True):
             crumbs = (volumes < limit) & (above == side)

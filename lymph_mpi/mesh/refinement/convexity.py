@@ -108,7 +108,9 @@ def _whole_walls(pieces: Pieces) -> Pieces:
     cell = pieces.cell[walls["piece"][first]]
     rows, hulls = facets.hulls(points, walls["normal"][first], pieces.noise[cell])
     excess = length(facets.area_vectors(hulls)) - np.add.reduceat(areas, first)[rows]
-    convex = np.flatnonzero(np.abs(excess) <= (100 * pieces.noise * pieces.diameters ** (pieces.dimension - 2))[cell[rows]])
+    convex = np.flatnonzero(
+        np.abs(excess) <= (100 * pieces.noise * pieces.diameters ** (pieces.dimension - 2))[cell[rows]]
+    )
     fused = take(walls, first[rows[convex]]) | {"corners": hulls[convex]}
     rest = take(walls, np.flatnonzero(~np.isin(group, rows[convex])))
     return Pieces.gathered(join([fused, rest]), pieces.cell)[0]

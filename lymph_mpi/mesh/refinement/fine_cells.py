@@ -25,33 +25,36 @@ def fine_columns(mesh: Mesh, table: Table) -> Table:
     if mesh.fine_cells is None:
         return {}
     fine, parts = mesh.fine_cells
-    cells = GEOMETRIES[mesh.dimension].completed(tabulate(fine)[1])
+    catalogue, cells = tabulate(fine)
+    cells = GEOMETRIES[mesh.dimension].completed(cells)
     row = np.argsort(table["number"])[parts[cells["number"]]]
     walls = side_walls(cells, GEOMETRIES[mesh.dimension](cells), 0)
     walls["neighbour"] = np.where(walls["outer"], -1, row[walls["neighbour"]])
     pieces, order = Pieces.gathered(walls, row)
     members = {name: cells[name][order] for name in cells if name.startswith((ARRAY, FIT))}
     members |= {"measure": cells["measure"][order], "centroid": cells["centroid"][order]}
+    for number, shape in enumerate(catalogue.point_arrays.values()):
+        members[f"{FIT}{number}"] = members[f"{FIT}{number}"].reshape(-1, *shape)
     # Only the whole array can tell.
     directions = [holds_directions(name, values) for name, values in fine.cell_arrays.items()]
     columns = {"directions": np.tile(np.array([*directions, False]), (mesh.cell_count, 1))}
     return columns | pieces.columns() | _nested_members(members, pieces)
 
 
-def _point_fits(members: Table, pieces: Pieces, terms: int) -> Table:
-    names = [name for name in members if name.startswith(FIT) and name != FIT_ORIGIN]
-    fits = PointFits(members[FIT_ORIGIN], {name: members[name].reshape(len(pieces.cell), terms, -1) for name in names})
+def _point_fits(parents: Table, members: Table, pieces: Pieces) -> Table:
+    """With as many terms as the agglomerates have."""
+    fits = PointFits(members[FIT_ORIGIN], {n: members[n] for n in members if n.startswith(FIT) and n != FIT_ORIGIN})
     points = pieces.apart().points[0]
     corners = Ragged(points.counts, np.arange(len(points.values)))
     merged = fit_parts(fits, points.values, corners, members["measure"], pieces.cell)
-    columns = {FIT_ORIGIN: merged.origins}
-    for name in names:
-        columns[name] = np.zeros((len(merged.origins), *fits.coefficients[name].shape[1:]))
-        columns[name][:, : merged.coefficients[name].shape[1]] = merged.coefficients[name]
-        columns[name] = columns[name].reshape(len(merged.origins), -1)
     alone = pieces.piece_counts == 1
-    for name, values in columns.items():
-        values[alone] = members[name][alone[pieces.cell]]
+    merged.origins[alone] = fits.origins[alone[pieces.cell]]
+    columns = {FIT_ORIGIN: merged.origins}
+    for name, fine in fits.coefficients.items():
+        terms = np.zeros((len(alone), 2**pieces.dimension, fine.shape[2]))
+        terms[~alone, : merged.coefficients[name].shape[1]] = merged.coefficients[name][~alone]
+        terms[alone, : fine.shape[1]] = fine[alone[pieces.cell]]
+        columns[name] = terms.reshape(len(alone), -1)[:, : parents[name].shape[1]]
     return columns
 
 
@@ -62,5 +65,5 @@ def member_columns(parents: Table, members: Table, pieces: Pieces) -> Table:
         name = f"{ARRAY}{number}"
         columns[name] = mean_by_part(members[name], members["measure"], pieces.cell, is_direction, pieces.dimension)
     if FIT_ORIGIN in members:
-        columns |= _point_fits(members, pieces, 2**pieces.dimension)
+        columns |= _point_fits(parents, members, pieces)
     return columns

@@ -72,7 +72,9 @@ def planted(mesh: LocalMesh) -> LocalMesh:
         walls = dict(pieces.walls)
         beside = walls.pop("neighbour")
         roots |= Pieces(walls, pieces.cell).columns() | {
-            "patch_corners": Ragged(geometry.patch_counts[:owned], geometry.patch_corners[: geometry.patch_offsets[owned]]),
+            "patch_corners": Ragged(
+                geometry.patch_counts[:owned], geometry.patch_corners[: geometry.patch_offsets[owned]]
+            ),
             "root": cells["number"],
             "root_centroid": cells["centroid"],
             "key": names_from(cells["number"]),

@@ -23,7 +23,9 @@ def _convex_sides(cells: Table) -> tuple[Ragged, Array]:
     convex, dented = np.flatnonzero(~is_dented), np.flatnonzero(is_dented)
     tiles = loops[dented].tiles
     distinct = tiles.values != np.roll(tiles.values, -1, axis=1)
-    numbers = together(Ragged(loops.sizes, loops.vertices)[convex], Ragged(distinct.sum(axis=1), tiles.values[distinct]))
+    numbers = together(
+        Ragged(loops.sizes, loops.vertices)[convex], Ragged(distinct.sum(axis=1), tiles.values[distinct])
+    )
     side = np.append(convex, np.repeat(dented, tiles.counts))
     numbers = numbers[np.argsort(side, kind="stable")]
     return Ragged(numbers.counts, corners.values[numbers.values]), np.sort(side)
