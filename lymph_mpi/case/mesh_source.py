@@ -14,6 +14,8 @@ from lymph_mpi.mesh.arguments import GRID_CELLS
 from lymph_mpi.mesh.distributed.local import LocalMesh, distribute
 from lymph_mpi.mesh.distributed.storage import SUFFIXES, read_slices, verify
 from lymph_mpi.mesh.formats.through_meshio.library import is_meshio_mesh
+from lymph_mpi.mesh.refinement.fine_cells import fine_columns
+from lymph_mpi.mesh.refinement.forest import planted
 from lymph_mpi.mesh.whole import Mesh
 from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.memory import bytes_per_rank
@@ -133,11 +135,14 @@ class MeshSource:
             with_inner_faces_of(self._make(), self._faces), self._coarse, seed=self._seed, method=self._method
         )
 
-    def load(self, comm: Communicator) -> LocalMesh:
+    def load(self, comm: Communicator, as_forest: bool = False) -> LocalMesh:
+        """With `as_forest`, its cells can split."""
         if self._sliced is None:
-            return distribute(comm, self._whole)
-        comm.on_root(partial(verify, self._sliced))
-        return read_slices(comm, self._sliced)
+            mesh = distribute(comm, self._whole, fine_columns if as_forest else None)
+        else:
+            comm.on_root(partial(verify, self._sliced))
+            mesh = read_slices(comm, self._sliced)
+        return planted(mesh) if as_forest else mesh
 
 
 def _read(path: Path, **options: object) -> Mesh:

@@ -35,11 +35,15 @@ def _check(discretisation: Discretisation, entry: Entry, on_faces: bool, loaded:
     if on_faces:
         cells, points, codes = (
             mesh.side_cell[sides],
-            geometry.side_midpoints(sides),
+            mesh.side_anchors(sides),
             mesh.cells["boundary"].values[sides],
         )
     else:
-        cells, points, codes = np.arange(mesh.owned), mesh.centroid[: mesh.owned], mesh.cells["region"][: mesh.owned]
+        cells, points, codes = (
+            np.arange(mesh.owned),
+            mesh.cell_anchors[: mesh.owned],
+            mesh.cells["region"][: mesh.owned],
+        )
     with comm.together():
         chosen = entry.selects(mesh, cells, points, codes)
         places = np.flatnonzero(Entry("", entry.codes, None, {}).selects(mesh, cells, points, codes))

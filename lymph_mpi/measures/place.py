@@ -30,7 +30,7 @@ class Place:
             chosen &= np.isin(mesh.cells["region"], self.regions)
         if self.where is not None and not self.on_faces:
             tested = np.flatnonzero(chosen)
-            chosen[tested] = at_points(self.where, mesh, tested, mesh.centroid[tested]) != 0
+            chosen[tested] = at_points(self.where, mesh, tested, mesh.cell_anchors[tested]) != 0
         return chosen
 
     def faces(self, space: Space, cells: Array) -> tuple[Array, Array]:
@@ -52,7 +52,7 @@ class Place:
         if self.where is None:
             return found
         sides = sides[found]
-        return found[at_points(self.where, mesh, mesh.side_cell[sides], mesh.geometry.side_midpoints(sides)) != 0]
+        return found[at_points(self.where, mesh, mesh.side_cell[sides], mesh.side_anchors(sides)) != 0]
 
     def require(self, space: Space, count: int) -> None:
         """Refuse a place of which no rank has anything. Collective."""

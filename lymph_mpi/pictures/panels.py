@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.output.snapshot import Snapshot, record_of
+from lymph_mpi.output.snapshot import Snapshot, catalogue_of, record_of
 from lymph_mpi.pictures.layout import Layout, painted
 from lymph_mpi.pictures.raster import LABELS, Outlook, Quantity, Raster
 from lymph_mpi.views.colours import Colours, Limits, decade_colours, extremes, field_colours, label_colours
@@ -62,11 +62,13 @@ class Panels:
         self._raster = raster = Raster(snapshots[len(snapshots) // 2], quantities, outlook)
         self._layout = Layout(raster.views, len(quantities))
         self.figure, self._kept = self._layout.figure, list[list[list[Array]]]()
+        self._remeshes = len({catalogue_of(snapshot).fingerprint for snapshot in snapshots}) > 1
         spreads = []
         for count, snapshot in enumerate(snapshots, 1):
             images = raster.sample(snapshot)
             spreads.append(list(map(_spread, quantities, images)))
-            self._kept.append(images if count * sum(i.nbytes for own in images for i in own) < _KEPT else [])
+            fits = count * sum(image.nbytes for own in images for image in own) < _KEPT
+            self._kept.append(images if fits and not self._remeshes else [])
         self._lights = [view.light() for view in raster.views]
         self.shaded = any(light is not None for light in self._lights)
         self._tiles: list[tuple[Colours, list[Any]]] = []
@@ -118,6 +120,10 @@ class Panels:
         moment = f", t = {snapshot.time:.6g}" if "time" in snapshot.case else ""
         cells = snapshot.mesh["cells"]
         self._layout.heading.set_text(f"{snapshot.model}, {cells:,} cell{'s' * (cells > 1)}{moment}")
+        if self._remeshes:
+            self._lights = [view.light() for view in self._raster.views]
+            for view in self._raster.views:
+                view.redraw()
         while self._contours:
             self._contours.pop().remove()
         for quantity, (colours, artists), own in zip(self._quantities, self._tiles, images, strict=True):

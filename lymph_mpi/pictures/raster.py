@@ -8,7 +8,7 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.mesh.distributed.storage import open_file
-from lymph_mpi.output.snapshot import Kept, Snapshot, pieces
+from lymph_mpi.output.snapshot import Kept, Snapshot, catalogue_of, pieces
 from lymph_mpi.space.components import component_names
 from lymph_mpi.space.looking import squared_slopes
 from lymph_mpi.space.points import Points
@@ -59,6 +59,11 @@ def choose_quantities(snapshot: Snapshot, names: Iterable[str]) -> list[Quantity
     return list(dict.fromkeys(chosen))
 
 
+def _regions(snapshot: Snapshot) -> Array:
+    with open_file(snapshot.path) as file:
+        return file["mesh/region"][()]
+
+
 class Raster:
     """It serves all snapshots of one run. `snapshot` decides where the slices go that are given no place.
 
@@ -68,8 +73,8 @@ class Raster:
     def __init__(self, snapshot: Snapshot, quantities: Sequence[Quantity], outlook: Outlook) -> None:
         self.quantities, self._kept, box = quantities, Kept(), np.array(snapshot.mesh["box"], dtype=float)
         self._covers: dict[int, list[tuple[Array, Points]]] = {}
-        with open_file(snapshot.path) as file:
-            regions = file["mesh/region"][()]
+        self._fingerprint = catalogue_of(snapshot).fingerprint
+        regions = _regions(snapshot)
         given: list[Plane | int | None] = [read_plane(text, box) for text in outlook.planes]
         if len(box) < 3:
             if outlook.camera:
@@ -83,7 +88,7 @@ class Raster:
         if outlook.camera or not outlook.planes:
             camera = outlook.camera or camera_for(box, centre_of_action(scores))
             with open_file(snapshot.path) as file:
-                stored = file["mesh/corners/values"]
+                stored = file["mesh/wall.corners/values" if "root" in file["mesh"] else "mesh/corners/values"]
                 corners = (stored[k : k + 500_000] for k in range(0, len(stored), 500_000))
                 self.views.insert(0, Surface(snapshot.mesh, regions, corners, camera, planes))
 
@@ -101,6 +106,12 @@ class Raster:
 
     def sample(self, snapshot: Snapshot) -> list[list[Array]]:
         """For each quantity an image in each view, NaN where it is absent."""
+        if (fingerprint := catalogue_of(snapshot).fingerprint) != self._fingerprint:
+            self._fingerprint = fingerprint
+            self._kept.clear()
+            self._covers.clear()
+            for view in self.views:
+                view.remesh(snapshot.mesh, _regions(snapshot))
         images = [[np.full(view.shape, np.nan) for view in self.views] for _ in self.quantities]
         self.inside = [np.zeros(view.shape, dtype=bool) for view in self.views]
         for piece in pieces(snapshot, self._kept):

@@ -75,14 +75,14 @@ class Problem:
         combinations: list[tuple[Entry, ...]] = [()]
         selected = []
         for entry in self.materials:
-            chosen = entry.selects(mesh, cells, mesh.centroid, mesh.cells["region"])
+            chosen = entry.selects(mesh, cells, mesh.cell_anchors, mesh.cells["region"])
             selected.append(chosen[: mesh.owned].sum())
             keys, kinds = np.unique(2 * kinds + chosen, return_inverse=True)
             combinations = [combinations[key // 2] + (entry,) * (key % 2) for key in keys]
         tables = []
         for kind, entries in enumerate(combinations if mesh.count else []):
             cell = np.argmax(kinds == kind)
-            place = f"cell {mesh.numbers[cell]}, at ({', '.join(f'{x:.6g}' for x in mesh.centroid[cell])})"
+            place = f"cell {mesh.root_numbers[cell]}, at ({', '.join(f'{x:.6g}' for x in mesh.centroid[cell])})"
             tables.append(self._table(entries, lambda: self._material(entries, place)))  # noqa: B023
         medium = np.array([list(self.media).index(table["medium"]) for table in tables], dtype=np.int64)[kinds]
 
@@ -90,9 +90,7 @@ class Problem:
         owners, apart = mesh.side_cell[sides], list(self.model.fields) if self.model.conditions_by_field else [""]
         conditions = np.zeros((len(apart), len(sides)), dtype=np.int64)
         for number, entry in enumerate(self.boundaries, start=1):
-            chosen = entry.selects(
-                mesh, owners, mesh.geometry.side_midpoints(sides), mesh.cells["boundary"].values[sides]
-            )
+            chosen = entry.selects(mesh, owners, mesh.side_anchors(sides), mesh.cells["boundary"].values[sides])
             selected.append(chosen.sum())
             conditions[np.ix_(np.isin(apart, entry.given.get("fields", apart)), chosen)] = number
         count, choices = len(tables), [None, *self.boundaries]

@@ -51,7 +51,7 @@ class Remeshing:
         self._blocks: dict[bytes, list[tuple[Array, Array]]] = {}
 
     def largest(self, values: Array) -> Array:
-        """(old owned cells, ...) -> (new owned cells, ...): a part has its parent's, and a parent its parts' largest."""
+        """(old owned cells, ...) -> (new owned cells, ...): a part has its parent's, a parent its parts' largest."""
         starts = np.flatnonzero(np.diff(self.lineage.new, prepend=-1))
         return np.maximum.reduceat(values[self.lineage.old], starts)
 

@@ -31,6 +31,18 @@ class Section(View):
         super().__init__(description, regions, extent)
         self.edges: dict[int, Array] = {}  # by the first row of each piece
         self.outline: dict[int, Array] = {}
+        self._lines: list[tuple[Any, dict[int, Array]]] = []
+
+    def remesh(self, description: dict[str, Any], regions: Array) -> None:
+        super().remesh(description, regions)
+        self.edges.clear()
+        self.outline.clear()
+
+    def redraw(self) -> None:
+        for line, parts in self._lines:
+            # One broken line is drawn far faster than a collection of many.
+            segments = np.concatenate([np.zeros((0, 2, 2)), *parts.values()])
+            line.set_data(*np.pad(segments, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2).T)
 
     def _segments(self, mesh: LocalMesh) -> tuple[Array, Array]:
         """The sides of the owned cells that show, and their segments in the view."""
@@ -59,10 +71,9 @@ class Section(View):
         from matplotlib.lines import Line2D
 
         for parts, (colour, alpha), width in ((self.edges, edges, 0.4), (self.outline, ("0.15", 1.0), 0.7)):
-            # One broken line is drawn far faster than a collection of many.
-            segments = np.concatenate([np.zeros((0, 2, 2)), *parts.values()])
-            x, y = np.pad(segments, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2).T
-            axes.add_artist(Line2D(x, y, solid_capstyle="butt", color=colour, alpha=alpha, linewidth=width))
+            line = Line2D([], [], solid_capstyle="butt", color=colour, alpha=alpha, linewidth=width)
+            self._lines.append((axes.add_artist(line), parts))
+        self.redraw()
         across, up = map(_label, self._directions)
         axes.set_xlabel(across, labelpad=2)
         axes.set_ylabel(up, labelpad=4 + 5 * (len(up) == 1), rotation=0 if len(up) == 1 else 90, va="center_baseline")

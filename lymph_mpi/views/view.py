@@ -43,6 +43,15 @@ class View(ABC):
         cell_area = (mesh["measure"] / mesh["cells"]) ** (2 / len(mesh["box"]))
         self.outlined = cell_area > _SMALLEST_OUTLINED * self._pixel.prod()
 
+    def remesh(self, description: dict[str, Any], regions: Array) -> None:
+        """Forget the cells that it has seen, for others of the same domain."""
+        self._description = description
+        self._regions = regions
+        self.resize(*self.shape)
+
+    def redraw(self) -> None:  # noqa: B027
+        """Bring what `decorate` has added up to the cells that it has seen last."""
+
     @abstractmethod
     def cover(self, mesh: LocalMesh) -> Cover:
         """Of the owned cells. A later piece may hide some of them."""

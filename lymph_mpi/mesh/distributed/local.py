@@ -128,7 +128,7 @@ class LocalMesh:
         if isinstance(array, SameCell):
             return self.rows if array.name == self.catalogue.fingerprint else np.full(self.count, -1)
         if isinstance(array, Random):
-            bits = scrambled(scrambled(self.numbers) ^ scrambled(scrambled(np.array([array.seed]))))
+            bits = scrambled(scrambled(self.root_numbers) ^ scrambled(scrambled(np.array([array.seed]))))
             return (bits >> np.uint64(11)) * 2.0**-53
         column = self.cells[self.catalogue.array_column(array.name)]
         return column if array.component is None else column[:, array.component]

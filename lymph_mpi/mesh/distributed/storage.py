@@ -188,6 +188,10 @@ def read_whole(path: Path) -> Mesh:
     verify(Path(path))
     with open_file(Path(path)) as file:
         catalogue = read_catalogue(file)
+        if "root" in file["mesh"]:
+            raise InputError(
+                f"{path} is of a run with adapt.refine, whose cells only a run can use. Give its case's mesh."
+            )
         return restore(catalogue, read_rows(file["mesh"], 0, catalogue.cell_count))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, offsets_of
+from lymph_mpi.arrays import Array
 from lymph_mpi.mesh.geometry.multilinear import CUBE_FACES
 from lymph_mpi.mesh.polyhedron.searching import overlapping
 from lymph_mpi.mesh.refinement import facets
@@ -10,7 +10,6 @@ from lymph_mpi.mesh.refinement.columns import names_from, owners, places
 from lymph_mpi.mesh.refinement.facets import dot, length
 from lymph_mpi.mesh.refinement.measures import cones
 from lymph_mpi.mesh.refinement.pieces import Pieces, inner_walls
-from lymph_mpi.mesh.whole import next_edges
 from lymph_mpi.parallel.tables import Ragged, Table, join, take
 
 _SQUARE_EDGES = np.array([[0, 1], [1, 2], [2, 3], [3, 0]])
@@ -86,10 +85,7 @@ def dissected(pieces: Pieces, cells: Table) -> tuple[Pieces, Array]:
         if not len(left):
             break
         whole, centroids = pieces.of_cells(left), cells["centroid"][left]
-        if from_centroid:
-            patches = cones(whole, centroids, centroids)
-        else:
-            patches = cells["patch_corners"][left]
+        patches = cones(whole, centroids, centroids) if from_centroid else cells["patch_corners"][left]
         patches = Ragged(patches.counts, patches.values + np.repeat(centroids, patches.counts, axis=0)[:, None])
         new, fits = _from_patches(whole, patches, cells["key"][left])
         if len(fits):

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lymph_mpi.arrays import Array
 from lymph_mpi.mesh.agglomeration.averages import holds_directions, mean_by_part
 from lymph_mpi.mesh.distributed.table import ARRAY, FIT, FIT_ORIGIN, tabulate
 from lymph_mpi.mesh.geometry.registry import GEOMETRIES

@@ -108,7 +108,7 @@ def _catalogue(old: Catalogue, mesh: LocalMesh, cells: Table, count: int) -> Cat
 
 
 def _rebuilt(mesh: LocalMesh, start: Array, count: Array, changed: Array, made: Table) -> LocalMesh:
-    """Each old owned cell has become `count` cells from the local position `start` on. Those that changed are `made`."""
+    """Each old owned cell has become `count` cells from the position `start` on. Those that changed are `made`."""
     comm, old = mesh.comm, mesh.cells
     size = int((start + count).max(initial=0))
     cuts = offsets_of(np.array(comm.allgather(size)))
@@ -259,7 +259,7 @@ def _only_ancestors(cells: Table) -> Table:
 
 
 def rejoined(mesh: LocalMesh, families: Array) -> Lineage:
-    """Replace the whole families in a mask (owned cells,), each of which is on one rank, by their parents. Collective."""
+    """Replace the whole families in a mask (owned cells,), each on one rank, by their parents. Collective."""
     is_eldest = mesh.cells["sibling"][: mesh.owned] == 0
     start = np.cumsum(is_eldest | ~families) - 1
     made = parents_of(mesh, np.flatnonzero(families & is_eldest))

@@ -159,7 +159,7 @@ class Pieces:
 
     @cached_property
     def flatness(self) -> Array:
-        """(cells,): within this distance a point lies in a plane. Walls are only as flat as the digits of their file."""
+        """(cells,): within this distance a point lies in a plane. Walls are only as flat as their file's digits."""
         wall = owners(self.corners.counts)
         heights = dot(self.corners.values - facets.first_corners(self.corners)[wall], self.walls["normal"][wall])
         return 4 * np.maximum.reduceat(np.abs(heights), self.cell_corners.offsets[:-1]) + 100 * self.noise
