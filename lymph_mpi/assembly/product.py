@@ -178,7 +178,7 @@ class BlockProduct:
         """Of the owned entries. Collective among neighbours, whose entries travel while the rest is done."""
         result = np.empty(self._space.size, self._type) if out is None else out
         result.fill(0)
-        if not len(self._ghosts):
+        if self._space.comm.size == 1:
             self._inner(x=np.ascontiguousarray(vector, self._type), y=result)
             return result
         wait = self._space.ghost_exchange.start(np.asarray(vector, float), self._ghosts)
