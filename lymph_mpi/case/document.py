@@ -47,7 +47,7 @@ def load_document(case: str) -> tuple[dict[str, Any], str, Path]:
 
 
 def normalised(table: Any, name: str = "", depth: int = 0, fields: Collection[str] = ()) -> Any:
-    """A copy whose keys are in lower case, except for the names of constants, tables, images and `fields`."""
+    """A copy whose keys are in lower case, except for the names of constants, tables, images, probes and `fields`."""
     if depth > _MAX_DEPTH:
         raise InputError(f"'{name}' is nested more than {_MAX_DEPTH} deep. Check its brackets and dots.")
     if isinstance(table, list | tuple):
@@ -65,7 +65,8 @@ def normalised(table: Any, name: str = "", depth: int = 0, fields: Collection[st
 
 
 def _plain(key: str, section: str, fields: Collection[str] = ()) -> str:
-    return key.strip() if section in _NAMED or (section and key.strip() in fields) else key.strip().lower()
+    is_a_name = section in (*_NAMED, "probes") or (section and key.strip() in fields)
+    return key.strip() if is_a_name else key.strip().lower()
 
 
 def parse_override(text: str) -> tuple[str, Any]:

@@ -18,7 +18,8 @@ class OutputSettings:
         default_in_words="a twentieth of the steps",
     )
     probes: Sequence[Any] = key(
-        "Points `[x, y]` or `[x, y, z]`. On a face, the cell with the lowest number answers", ()
+        "Points `[x, y]` or `[x, y, z]`, or a table of named ones. On a face, the cell with the lowest number answers",
+        (),
     )
     formats: Sequence[str] = key(
         'Any of `"vtu"`, `"png"` and `"csv"`. Each brings the CSV histories. `[]` leaves snapshots and the summary',

@@ -20,6 +20,7 @@ from lymph_mpi.case.schedule import Schedule
 from lymph_mpi.case.section import Section, is_flat_list
 from lymph_mpi.case.tables import load_tables, table_symbols
 from lymph_mpi.case.transport import with_transport
+from lymph_mpi.case.waves import wave_options
 from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.evaluation import value_of
 from lymph_mpi.expressions.graph import Expression, constant, variable
@@ -50,6 +51,7 @@ _SECTIONS = (
     "output",
     "measure",
 )
+_WAVE_SECTIONS = ("interface", "attenuation")
 DECLARED: dict[str, type] = {
     "space": Method,
     "time": Schedule,
@@ -66,7 +68,7 @@ class Case:
     def __init__(self, document: dict[str, Any], name: str, base: Path, timed: bool = False) -> None:
         """With `timed`, a model that can run in time gets a [time] section if it has none."""
         self.document, self.name, self.base = document, name, base
-        top = Section("", document, ("model", *_SECTIONS, "interface", "point_source", "species", "states"), {})
+        top = Section("", document, ("model", *_SECTIONS, *_WAVE_SECTIONS, "point_source", "species", "states"), {})
         self.tables = load_tables(document, base)
         self.images = load_images(document, base)
         self.constants: dict[str, Expression] = table_symbols(self.tables)
@@ -151,12 +153,13 @@ class Case:
         self.model_name = given.name if isinstance(given, Model) else top.choice("model", MODELS)
         self.offer = offer = Offer(lambda: given) if isinstance(given, Model) else MODELS[self.model_name]
         for name, other in MODELS.items():
-            for key in (*other.lists, *["interface"] * bool(other.interface)):
+            for key in (*other.lists, *_WAVE_SECTIONS * bool(other.interface)):
                 if key in top and other is not offer:
                     raise InputError(f"'{key}' belongs to model = \"{name}\". Remove it.")
         interface = self.section("interface", offer.interface)
         options: dict[str, Any] = {key: interface.number(key, low=0, high=1) for key in interface.table}
         options |= {key: top.listed(key, []) for key in offer.lists}
+        options |= wave_options(self.document, self.constants) if offer.interface else {}
         plain = tissue_of(self.cell_model, top, offer) if self.cell_model else offer.make(**options)
         check_model(plain)
         self.model: Model[Any] = with_transport(plain, self.document)
@@ -208,20 +211,33 @@ class Case:
         return lambda ratio: value_of(formula, ratio=ratio)
 
     def _read_output(self) -> None:
-        output = self._output = self.section("output", keys_of(OutputSettings))
+        output = self.section("output", keys_of(OutputSettings))
         formats = [output.word("formats", name, FORMATS) for name in output.listed("formats", OutputSettings.formats)]
         steps = self.schedule.steps_from(self.schedule.start) if self.schedule and formats else 0
         self.output = output.settings(
             OutputSettings,
             {"every": math.ceil(steps / 20)},
-            probes=output.numbers("probes", []),
+            probes=self._probes(output),
             formats=formats,
             derived=output.listed("derived", []),
             arrival=read_arrival(output, self.constants, self.schedule is not None),
         )
 
+    def _probes(self, output: Section) -> list[Any]:
+        given = output.get("probes", [])
+        if not isinstance(given, Mapping):
+            return output.numbers("probes", [])
+        named = Section("output.probes", given, given, self.constants)
+        for name in given:
+            if not re.fullmatch(r"\w[\w.-]*", str(name)) or not isinstance(named.numbers(name), list):
+                raise InputError(
+                    f"output.probes: {name!r} must be one word of letters and digits, and have a point, as in "
+                    "probes = { WELL = [0.5, 1] }."
+                )
+        return [named.numbers(name) for name in given]
+
     def probes(self, dimension: int) -> Array:
-        return points_of(self._output, "probes", dimension, [])
+        return points_of(Section("output", {"probes": self.output.probes}, ["probes"], {}), "probes", dimension)
 
 
 def read_method(space: Section, dimension: int, new_model: bool = False) -> Method:

@@ -5,18 +5,20 @@ from typing import Any
 
 from lymph_mpi.case.cell_model import with_parameter_names
 from lymph_mpi.case.document import is_reserved
+from lymph_mpi.case.faults import ANGLES, fault_moment
 from lymph_mpi.case.images import with_images
 from lymph_mpi.case.section import Section
 from lymph_mpi.case.settings import Case, points_of
 from lymph_mpi.case.transport import with_named_pairs
 from lymph_mpi.cell_models.tissue import Tissue
 from lymph_mpi.errors import InputError, suggestion
-from lymph_mpi.expressions.coefficient import Coefficient, cell_symbols, read_coefficient, with_normal
+from lymph_mpi.expressions.coefficient import VOIGT, Coefficient, cell_symbols, read_coefficient, with_normal
 from lymph_mpi.expressions.graph import Expression, variable
 from lymph_mpi.expressions.variables import Solution
 from lymph_mpi.mesh.distributed.symbols import mesh_symbols
 from lymph_mpi.mesh.distributed.table import Catalogue
 from lymph_mpi.model.model import Model
+from lymph_mpi.model.parameters import Parameter
 from lymph_mpi.physics.transport import transport_keys
 from lymph_mpi.problem.entries import Entry, PointSource, takes_changing_coefficients
 from lymph_mpi.problem.problem import Problem
@@ -60,7 +62,8 @@ class _Reader:
             for part in value.values() if isinstance(value, Mapping) else [value]:
                 if name not in words and not callable(part):
                     extra = self.fields | ({"u": variable(Solution("u"))} if self.uses_solution(name) else {})
-                    read_coefficient(section.full(name), part, symbols | extra, (0, 1, 2), self.dimension)
+                    ranks = (VOIGT,) if any(p.rank == VOIGT for p in self.declared(name)) else (0, 1, 2)
+                    read_coefficient(section.full(name), part, symbols | extra, ranks, self.dimension)
         if self.catalogue is None:
             return Entry(section.name, None, where, given)
         codes_of = self.catalogue.region_codes if key == "regions" else self.catalogue.boundary_codes
@@ -94,7 +97,10 @@ class _Reader:
         return flat
 
     def uses_solution(self, key: str) -> bool:
-        return any(key in model.parameters and model.parameters[key].uses_solution for model in self.all_media.values())
+        return any(parameter.uses_solution for parameter in self.declared(key))
+
+    def declared(self, key: str) -> list[Parameter]:
+        return [model.parameters[key] for model in self.all_media.values() if key in model.parameters]
 
     def material(self, name: str, table: Any) -> Entry:
         if isinstance(self.case.model, Tissue):
@@ -152,12 +158,14 @@ class _Reader:
         }
 
     def point_source(self, name: str, table: Any) -> PointSource:
-        section = Section(name, table, ("at", "radius", "force", "moment"), self.case.constants)
+        section = Section(name, table, ("at", "radius", "force", "moment", *ANGLES), self.case.constants)
         symbols = {word: node for word, node in self.symbols.items() if node.names <= {"t"}}
         totals = {}
         for key, load, ranks in (("force", "source", (0, 1)), ("moment", "moment", (0, 2))):
             if key in section:
                 totals[load] = read_total(section.full(key), section.get(key), symbols, ranks, self.dimension)
+        if any(angle in section for angle in ANGLES):
+            totals["moment"] = fault_moment(section, symbols, self.dimension)
         at = points_of(section, "at", self.dimension)
         if not totals or len(at) != 1:
             raise InputError(f"{name} needs one point 'at', and a 'force' or a 'moment'.")

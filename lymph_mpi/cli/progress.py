@@ -94,7 +94,8 @@ def print_summary(summary: Mapping[str, Any], folder: Path, hidden: Collection[s
     by_probe = list(zip(*probes.values(), strict=True))
     for number, values in enumerate(by_probe[:5]):
         figures = zip(probes, map(_figure, values), strict=True)
-        _say(f"probe {number}: " + ", ".join(f"{name} = {text}" for name, text in figures if "nan" not in text))
+        label = summary["probe_names"][number] if "probe_names" in summary else f"probe {number}"
+        _say(f"{label}: " + ", ".join(f"{name} = {text}" for name, text in figures if "nan" not in text))
     for name, value in summary.get("measures", {}).items():
         _say(f"{name} = {_figure(value)}")
     for line in report(summary) if "uncertainty" in summary else ():

@@ -10,6 +10,7 @@ from typing import Any
 from lymph_mpi.errors import InputError, RunError
 
 _FORMATS = ("vtu", "csv", "mat")
+_TRACE_FORMATS = ("mseed", "sac")
 _Work = Callable[[argparse.Namespace], Iterator[Path]]
 
 
@@ -62,9 +63,14 @@ def add_parser(commands: Any) -> None:
     plot.add_argument("--fps", type=float, default=8, metavar="N", help="frames a second (default 8)")
 
     export = command(
-        "export", "write snapshots as VTU, CSV, MAT or NIfTI", _export, "a folder or a file; default: DIR/export"
+        "export",
+        "write snapshots as VTU, CSV, MAT or NIfTI, or traces as MiniSEED or SAC",
+        _export,
+        "a folder or a file; default: DIR/export",
     )
-    export.add_argument("--format", type=str.lower, choices=_FORMATS, help="default: that of PATH, or else vtu")
+    export.add_argument(
+        "--format", type=str.lower, choices=_FORMATS + _TRACE_FORMATS, help="default: that of PATH, or else vtu"
+    )
     export.add_argument("--refine", type=int, default=0, metavar="N", help="N more sample points in each direction")
     export.add_argument(
         "--field", metavar="NAME", help="the one to write to a .nii or .nii.gz file; default: the first"
@@ -163,6 +169,22 @@ def _export_image(args: argparse.Namespace) -> Path:
     return export_nifti(_selected(args, args.all, [name] if name else []), args.output, name, args.refine)
 
 
+def _export_traces(args: argparse.Namespace, kind: str) -> Iterator[Path]:
+    from lymph_mpi.output.selection import run_folder
+    from lymph_mpi.output.traces import export_traces
+
+    if args.step or args.time or args.derived or args.field or args.refine:
+        raise InputError("Traces hold the probes' whole histories. Give only the folder, -o and --format.")
+    folder = run_folder(args.source)
+    file = _named_file(args.output, (f".{kind}",))
+    target = args.output or folder / "export"
+    if file and kind == "sac":
+        raise InputError("SAC has a file for each trace. Give --format sac, and a folder with -o.")
+    if file and file.exists() and not args.force:
+        raise InputError(f"{file} exists. Choose another name, or replace it with --force.")
+    yield from export_traces(folder, target if file or kind == "sac" else target / "traces.mseed", kind, print)
+
+
 def _export(args: argparse.Namespace) -> Iterator[Path]:
     from lymph_mpi.output.export import MOST_EXTRA_POINTS, export_series, export_snapshot
     from lymph_mpi.output.selection import run_folder
@@ -171,6 +193,10 @@ def _export(args: argparse.Namespace) -> Iterator[Path]:
         raise InputError(f"--refine {args.refine} is out of range. Give from 0 to {MOST_EXTRA_POINTS}.")
     if args.output and args.output.name.lower().endswith((".nii", ".nii.gz")):
         yield _export_image(args)
+        return
+    kind = args.format or (args.output.suffix[1:].lower() if args.output else "")
+    if kind in _TRACE_FORMATS:
+        yield from _export_traces(args, kind)
         return
     if args.field:
         raise InputError("--field is for a NIfTI file, as in -o u.nii.gz. The other formats hold all fields.")

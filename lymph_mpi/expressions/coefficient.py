@@ -19,6 +19,7 @@ from lymph_mpi.expressions.graph import ZERO, Expression, constant, substitute, 
 from lymph_mpi.expressions.parser import parse
 from lymph_mpi.expressions.variables import COORDINATES, CellArray, Normal, Variable
 
+VOIGT = 4  # the rank of a stiffness tensor, which is given as a matrix
 _RANKS = ("one number or formula", "a list of {0}", "a list of {0} lists of {0}")
 # Which component of an array each entry of a matrix is, by their number. Six are in VTK's order.
 _MATRICES = {4: [[0, 1], [2, 3]], 6: [[0, 3, 5], [3, 1, 4], [5, 4, 2]], 9: [[0, 1, 2], [3, 4, 5], [6, 7, 8]]}
@@ -109,6 +110,8 @@ def read_coefficient(
 ) -> Coefficient:
     """`ranks` are the tensor ranks that are allowed: 0 for a scalar, 1 for a vector, 2 for a matrix."""
     ranks = tuple(ranks)
+    if ranks == (VOIGT,):
+        return _voigt_matrix(name, given, symbols, dimension)
     if isinstance(given, str) and (whole := _with_whole_array(name, given, symbols, ranks, dimension)) is not None:
         result = Coefficient.of(name, whole)
     elif callable(given):
@@ -119,6 +122,15 @@ def read_coefficient(
         return Coefficient.of(name, np.zeros((dimension,) * ranks[0]))
     if result.shape not in [(dimension,) * rank for rank in ranks]:
         raise InputError(f"{name} must be {' or '.join(_RANKS[rank].format(dimension) for rank in ranks)}.")
+    return result
+
+
+def _voigt_matrix(name: str, given: Any, symbols: Mapping[str, Expression], dimension: int) -> Coefficient:
+    """In 2D it may be that of the plane, or that of the whole solid."""
+    result = Coefficient.of(name, _formulas(name, given, symbols, dimension, 0))
+    if result.shape not in ((6, 6), (3 * dimension - 3,) * 2):
+        plane = "a list of 3 lists of 3, in the order xx, yy, xy, or " * (dimension == 2)
+        raise InputError(f"{name} must be {plane}a list of 6 lists of 6, in the order xx, yy, zz, yz, xz, xy.")
     return result
 
 

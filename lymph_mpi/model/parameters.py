@@ -39,6 +39,7 @@ class Condition:
     choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     essential: bool = False
     slides: bool = False  # it holds the normal direction only, so the corners of a curved wall grip
+    from_exact: bool = True  # whether data that are left out follow from [exact]
 
 
 def value_label(position: int, key: str) -> str:

@@ -7,8 +7,10 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.expressions.calculus import derivative
 from lymph_mpi.kernels.algebra import Function, Pair, average, dot, interior_penalty
 from lymph_mpi.kernels.arguments import Cell, Face, Side
-from lymph_mpi.model.model import Fineness, Model
+from lymph_mpi.model.attenuation import Split
+from lymph_mpi.model.model import Fineness
 from lymph_mpi.model.parameters import Condition, Parameter
+from lymph_mpi.model.wave_medium import MATCHED, MATCHED_LAYER, OPEN_SIDES, QUALITY, WaveMedium
 
 
 def flow(u: Function, cell: Cell) -> Array:
@@ -16,25 +18,44 @@ def flow(u: Function, cell: Cell) -> Array:
     return u.grad + cell.stratification * u.value
 
 
-class Acoustic(Model):
+class Acoustic(WaveMedium[Function]):
+    """Its attenuation is that of the compressibility, which is part of the mass."""
+
     fields = {"phi": 0}
     sources = {"phi": "source"}
     output_fields = ("pressure",)
-    time_derivatives = 2
     can_be_steady = False
     parameters = {
         "density": Parameter(valid="positive"),
         "speed": Parameter(valid="positive"),
+        "qp": QUALITY,
         "source": Parameter(0, load=True),
     }
     conditions = {
         "dirichlet": Condition({"phi": (0,)}, essential=True),
         "neumann": Condition({"phi": (0,)}),
-        "absorbing": Condition(),
+        "absorbing": Condition({"pressure": (0,)}, from_exact=False),
+        MATCHED: MATCHED_LAYER,
     }
 
     def derive(self, given: dict[str, Any]) -> dict[str, Any]:
-        return {"stratification": [derivative(given["density"], x.payload) / given["density"] for x in given["x"]]}
+        found = {"stratification": [derivative(given["density"], x.payload) / given["density"] for x in given["x"]]}
+        if self.attenuation:
+            split = self.attenuation.split(given["qp"]) if "qp" in given else Split(1.0, 0.0)
+            found |= {"instant share": split.instant, "lossy share": split.lossy}
+        return found
+
+    def check(self, cell: Cell) -> None:
+        self.check_quality(cell)
+
+    def fastest_speed(self, cell: Cell) -> Array:
+        return cell.speed
+
+    def face_weight(self, side: Side) -> Array:
+        return 1 / side.density
+
+    def continuous_factor(self, side: Side) -> Array:
+        return side.density
 
     def is_laplacian(self, given: Mapping[str, Any]) -> bool:
         return given["stratification"].is_zero
@@ -47,13 +68,14 @@ class Acoustic(Model):
         )
 
     def mass(self, u: Function, v: Function, cell: Cell) -> Array:
-        return cell.density / cell.speed**2 * u.value * v.value
+        share = cell[f"{self.response}share"] if self.attenuation else 1
+        return share * cell.density / cell.speed**2 * u.value * v.value
 
     def stiffness(self, u: Function, v: Function, cell: Cell) -> Array:
         return cell.density * dot(flow(u, cell), flow(v, cell))
 
     def interior(self, u: Pair[Function], v: Pair[Function], face: Face) -> Array:
-        k = Pair(1 / face.plus.density, 1 / face.minus.density)
+        k = Pair(self.face_weight(face.plus), self.face_weight(face.minus))
 
         def flux_and_jump(w: Pair[Function]) -> tuple[Array, Array]:
             flux = dot(average(Pair(flow(w.plus, face.plus), flow(w.minus, face.minus)), k), face.normal)
@@ -68,7 +90,7 @@ class Acoustic(Model):
         return face.density * interior_penalty(flux_u, u.value, flux_v, v.value, face.penalty)
 
     def boundary_damping(self, u: Function, v: Function, face: Side) -> Array | None:
-        return face.density / face.speed * u.value * v.value if face.kind == "absorbing" else None
+        return face.density / face.speed * u.value * v.value if face.kind in OPEN_SIDES else None
 
     def load(self, v: Function, cell: Cell) -> Array:
         return cell.density * cell.source * v.value
@@ -76,6 +98,8 @@ class Acoustic(Model):
     def boundary_load(self, v: Function, face: Side) -> Array | None:
         if face.essential:
             return face.density * face.value * (face.penalty * v.value - dot(flow(v, face), face.normal))
+        if face.kind == "absorbing":
+            return 2 * face.value / face.speed * v.value
         return face.value * v.value if face.kind == "neumann" else None
 
     def outputs(self, u: Function, rate: Function, cell: Cell) -> dict[str, Array]:

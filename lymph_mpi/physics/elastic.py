@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.errors import InputError
 from lymph_mpi.kernels.algebra import (
     Function,
     Pair,
     average,
     div,
     dot,
+    identity,
     inner,
     interior_penalty,
     jump,
@@ -19,32 +21,23 @@ from lymph_mpi.kernels.algebra import (
     transpose,
 )
 from lymph_mpi.kernels.arguments import Cell, Face, Side
+from lymph_mpi.model.attenuation import Attenuation
 from lymph_mpi.model.derived import Derived
-from lymph_mpi.model.model import Fineness, Model
+from lymph_mpi.model.model import Fineness
 from lymph_mpi.model.parameters import Condition, Parameter
-from lymph_mpi.physics.moduli import ELASTIC_CONSTANTS, check_constants, lame_constants
-from lymph_mpi.physics.stresses import moment_across, solid_fields, stress
+from lymph_mpi.model.wave_medium import MATCHED, MATCHED_LAYER, OPEN_SIDES, QUALITY, WaveMedium
+from lymph_mpi.physics.moduli import (
+    ELASTIC_CONSTANTS,
+    Moduli,
+    anisotropy,
+    attenuated,
+    check_constants,
+    check_stiffness,
+    lame_constants,
+)
+from lymph_mpi.physics.stresses import acting_moment, solid_fields
 
-
-def traction(u: Function, side: Side, normal: Array) -> Array:
-    return dot(stress(u, side), normal)
-
-
-def modulus(side: Cell) -> Array:
-    """The P-wave modulus."""
-    return side["lambda"] + 2 * side.mu
-
-
-def moduli(face: Face) -> Pair[Array]:
-    return Pair(modulus(face.plus), modulus(face.minus))
-
-
-def excess(side: Cell) -> Array:
-    """The part of λ beyond 4μ. Penalising whole jumps with it would lock a nearly incompressible solid.
-
-    It acts only on the normal jump, reduced by one degree, which is all that the divergence sees.
-    """
-    return np.maximum(side["lambda"] - 4 * side.mu, 0)
+_BULK_GAIN = 0.02  # of the lossy μ: published models put the loss of volume changes at zero, to within this
 
 
 def squeeze(u: Function | Array, side: Side) -> Array:
@@ -68,11 +61,12 @@ def _is_stacey(face: Side) -> bool:
     return face.kind == "absorbing" and face.condition == "stacey"
 
 
-class Elastic(Model):
+class Elastic(WaveMedium[Function]):
     fields = {"u": 1}
-    time_derivatives = 2
     parameters = {
         **ELASTIC_CONSTANTS,
+        "qp": QUALITY,
+        "qs": QUALITY,
         "damping": Parameter(0, valid="non-negative"),
         "source": Parameter(0, rank=1, load=True),
         "moment": Parameter(0, rank=2, load=True),
@@ -81,17 +75,30 @@ class Elastic(Model):
         "dirichlet": Condition({"u": (1,)}, essential=True),
         "neumann": Condition({"u": (1,)}),
         "roller": Condition({"u": (1, 0), "traction": (1,)}, essential=True, slides=True),
-        "absorbing": Condition(choices={"condition": ("dashpot", "stacey")}),
+        "absorbing": Condition({"u_t": (1,)}, choices={"condition": ("dashpot", "stacey")}, from_exact=False),
+        MATCHED: MATCHED_LAYER,
     }
 
+    def __init__(self, attenuation: Attenuation | None = None, anisotropic: bool = False) -> None:
+        """Materials share batches, so if any is `anisotropic`, all carry a tensor."""
+        super().__init__(attenuation)
+        self.anisotropic = anisotropic
+
     def derive(self, given: dict[str, Any]) -> dict[str, Any]:
-        return lame_constants(given) | {"moment_across": moment_across(given)}
+        constants = lame_constants(given)
+        if self.anisotropic:
+            constants |= anisotropy(given, constants["mu"])
+        if self.attenuation:
+            constants |= attenuated(given, constants, self.attenuation)
+        return constants | acting_moment(given["moment"], constants)
 
     def derived_fields(self, dimension: int) -> Mapping[str, Derived]:
         return solid_fields(dimension, lambda u: u, lambda u, cell: 0.0)
 
     def check(self, cell: Cell) -> None:
+        check_stiffness(cell)
         check_constants(cell)
+        self.check_quality(cell)
 
     def weak_spots(self, cell: Cell, fineness: Fineness) -> Iterator[tuple[Array, str, str]]:
         yield (
@@ -99,9 +106,54 @@ class Elastic(Model):
             "At degree 1 a nearly incompressible solid comes out too stiff",
             'Use space.degree = 2 or more, and space.penalty = "auto".',
         )
+        if self.attenuation:
+            yield (
+                cell["lossy lambda"] + (2 / cell.dimension + _BULK_GAIN) * cell["lossy mu"] < 0,
+                "qp is so far above qs that a change of volume gains energy, which can make the solution grow",
+                "Keep qp below 0.75 (vp/vs)² qs, or leave it out.",
+            )
 
     def destabilises(self, face: Side) -> bool:
-        return _is_stacey(face) and bool((modulus(face) > 4 * face.mu).any())  # vp above 2 vs
+        if not _is_stacey(face):
+            return False
+        if face.has("stiffness"):
+            raise InputError('Stacey\'s condition is for isotropic solids. Use condition = "dashpot" or kind = "pml".')
+        return bool((face["lambda"] > 2 * face.mu).any())  # vp above 2 vs
+
+    # The stiffness.
+
+    def moduli(self, cell: Cell) -> Moduli:
+        return Moduli.of(cell, self.response)
+
+    def traction(self, u: Function, side: Side, normal: Array) -> Array:
+        return dot(self.moduli(side).stress(u), normal)
+
+    def face_weight(self, side: Side) -> Array:
+        """The lossy part shares the weights of the whole. With its own, the two would not be consistent together."""
+        return Moduli.of(side, "instant " if self.attenuation else "").along(side.normal)
+
+    def face_weights(self, face: Face) -> Pair[Array]:
+        return Pair(self.face_weight(face.plus), self.face_weight(face.minus))
+
+    def excess(self, side: Side) -> Array:
+        """The part of λ beyond 4μ. Penalising whole jumps with it would lock a nearly incompressible solid.
+
+        It acts only on the normal jump, reduced by one degree, which is all that the divergence sees.
+        """
+        lame, mu, _ = Moduli.of(side, "instant " if self.attenuation else "")
+        excess = np.maximum(lame - 4 * mu, 0)
+        return excess * np.maximum(side["lossy lambda"], 0) / np.maximum(lame, mu) if self.lossy else excess
+
+    def penalised(self, side: Side) -> Array:
+        """The modulus that acts on the whole jump."""
+        return self.moduli(side).along(side.normal) - self.excess(side)
+
+    def fastest_speed(self, cell: Cell) -> Array:
+        moduli = Moduli.of(cell)
+        along_axes = [moduli.along(axis) for axis in identity(cell.x)]
+        return np.sqrt(np.max(along_axes, axis=0) / cell.density)
+
+    # The kernels.
 
     def mass(self, u: Function, v: Function, cell: Cell) -> Array:
         return cell.density * dot(u.value, v.value)
@@ -110,56 +162,65 @@ class Elastic(Model):
         return 2 * cell.density * cell.damping * dot(u.value, v.value)
 
     def stiffness(self, u: Function, v: Function, cell: Cell) -> Array:
-        return inner(stress(u, cell), v.grad) + cell.density * cell.damping**2 * dot(u.value, v.value)
+        work = inner(self.moduli(cell).stress(u), v.grad)
+        return work if self.lossy else work + cell.density * cell.damping**2 * dot(u.value, v.value)
 
     def interior(self, u: Pair[Function], v: Pair[Function], face: Face) -> Array:
-        k, n = moduli(face), face.normal
+        k, n = self.face_weights(face), face.normal
 
         def flux(w: Pair[Function]) -> Array:
-            return average(Pair(traction(w.plus, face.plus, n), traction(w.minus, face.minus, n)), k)
+            return average(Pair(self.traction(w.plus, face.plus, n), self.traction(w.minus, face.minus, n)), k)
 
-        extra = Pair(excess(face.plus), excess(face.minus))
-        if not (extra.plus.any() or extra.minus.any()):
-            return interior_penalty(flux(u), jump(u), flux(v), jump(v), face.weighted_penalty(k))
-        usual = face.weighted_penalty(k, Pair(k.plus - extra.plus, k.minus - extra.minus))
+        extra = Pair(self.excess(face.plus), self.excess(face.minus))
+        is_split = extra.plus.any() or extra.minus.any()
+        usual = Pair(self.penalised(face.plus), self.penalised(face.minus)) if is_split or self.lossy else None
+        terms = interior_penalty(flux(u), jump(u), flux(v), jump(v), face.weighted_penalty(k, usual))
+        if not is_split:
+            return terms
         gap_u, gap_v = (squeeze(w.plus, face.plus) + squeeze(w.minus, face.minus) for w in (u, v))
-        terms = interior_penalty(flux(u), jump(u), flux(v), jump(v), usual)
         return terms + face.weighted_penalty(k, extra) * gap_u * gap_v
 
     def boundary(self, u: Function, v: Function, face: Side) -> Array | None:
         n = face.normal
         if face.essential:
-            held_u, held_v, extra = fixed_part(u.value, face), fixed_part(v.value, face), excess(face)
-            usual = face.penalty * (modulus(face) - extra)
-            terms = interior_penalty(traction(u, face, n), held_u, traction(v, face, n), held_v, usual)
+            held_u, held_v, extra = fixed_part(u.value, face), fixed_part(v.value, face), self.excess(face)
+            usual = face.penalty * self.penalised(face)
+            terms = interior_penalty(self.traction(u, face, n), held_u, self.traction(v, face, n), held_v, usual)
             return terms + face.penalty * extra * squeeze(u, face) * squeeze(v, face) if extra.any() else terms
-        if _is_stacey(face):
-            kappa = 2 * face.mu - np.sqrt(face.mu * modulus(face))
+        if _is_stacey(face) and not self.lossy:
+            kappa = 2 * face.mu - np.sqrt(face.mu * (face["lambda"] + 2 * face.mu))
             slope_of_normal = dot(transpose(u.grad), n)
             along = slope_of_normal - normal_part(slope_of_normal, face)
             return kappa * ((div(u) - dot(slope_of_normal, n)) * dot(v.value, n) - dot(along, v.value))
         return None
 
     def boundary_damping(self, u: Function, v: Function, face: Side) -> Array | None:
-        if face.kind != "absorbing":
-            return None
-        pressure, shear = np.sqrt(face.density * modulus(face)), np.sqrt(face.density * face.mu)
-        return dot(shear * u.value + (pressure - shear) * normal_part(u.value, face), v.value)
+        return dot(dot(Moduli.of(face).impedance(face), u.value), v.value) if face.kind in OPEN_SIDES else None
 
     def load(self, v: Function, cell: Cell) -> Array:
         return dot(cell.source, v.value) + inner(cell.moment, v.grad)
 
     def interior_load(self, v: Pair[Function], face: Face) -> Array:
-        return -dot(dot(average(Pair(face.plus.moment, face.minus.moment), moduli(face)), face.normal), jump(v))
+        moment = average(Pair(face.plus.moment, face.minus.moment), self.face_weights(face))
+        return -dot(dot(moment, face.normal), jump(v))
 
     def boundary_load(self, v: Function, face: Side) -> Array | None:
-        if not face.essential:
-            return dot(face.value, v.value) if face.kind == "neumann" else None
-        held, extra = fixed_part(v.value, face), excess(face)
-        usual = face.penalty * (modulus(face) - extra)
-        terms = dot(fixed_part(face.value, face), usual * held - traction(v, face, face.normal))
+        if face.essential:
+            return self._held_load(v, face)
+        if self.lossy:
+            return None
+        if face.kind == "absorbing":
+            return 2 * dot(dot(Moduli.of(face).impedance(face), face.value), v.value)
+        return dot(face.value, v.value) if face.kind == "neumann" else None
+
+    def _held_load(self, v: Function, face: Side) -> Array:
+        held, extra = fixed_part(v.value, face), self.excess(face)
+        usual = face.penalty * self.penalised(face)
+        terms = dot(fixed_part(face.value, face), usual * held - self.traction(v, face, face.normal))
         if extra.any():
             terms = terms + face.penalty * extra * squeeze(face.value, face) * squeeze(v, face)
+        if self.lossy:
+            return terms
         terms = terms - dot(dot(face.moment, face.normal), held)
         return terms + dot(face.value_traction, v.value - held) if face.kind == "roller" else terms
 

@@ -6,23 +6,29 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.kernels.algebra import Function, div, identity, transpose
+from lymph_mpi.kernels.algebra import Function, div, identity, inner, transpose
 from lymph_mpi.kernels.arguments import Cell
 from lymph_mpi.model.derived import Derived
+from lymph_mpi.physics.moduli import Moduli
 
 
 def strain(u: Function) -> Array:
     return (u.grad + transpose(u.grad)) / 2
 
 
-def stress(u: Function, cell: Cell) -> Array:
-    return cell.mu * (u.grad + transpose(u.grad)) + cell["lambda"] * div(u) * identity(u.grad)
+def is_isotropic(moment: Array) -> bool:
+    """Whether a matrix of formulas is plainly one number, as the moment of thermal expansion is."""
+    (xx, xy), (_, yy) = moment[:2, :2]
+    return xx is yy and xy.is_constant and xy.payload == 0
 
 
-def moment_across(given: dict[str, Any]) -> Any:
-    """In 2D, a moment that is one number, such as that of thermal expansion, acts across the plane too."""
-    (xx, xy), (_, yy) = given["moment"][:2, :2]
-    return xx if xx is yy and xy.is_constant and xy.payload == 0 else 0.0
+def acting_moment(moment: Array, constants: dict[str, Any]) -> dict[str, Any]:
+    """In 2D, a moment that is one number acts across the plane too. A sheet yields to that by growing thicker."""
+    if not is_isotropic(moment):
+        return {"moment_across": 0.0}
+    if constants["thin"]:
+        moment = moment * (1 - constants["lambda"] / (2 * constants["mu"]))
+    return {"moment": moment, "moment_across": moment[0, 0]}
 
 
 def solid_fields(
@@ -31,14 +37,20 @@ def solid_fields(
     """The stress is the total one, whose product with the normal is the traction."""
 
     def total(u: Any, cell: Cell) -> Array:
-        own = stress(displacement(u), cell)
+        own = Moduli.of(cell).stress(displacement(u))
         return own - cell.moment + pore_stress(u, cell) * identity(own)
 
     def total_across(u: Any, cell: Cell) -> Array:
-        return (1 - cell.thin) * (cell["lambda"] * div(displacement(u)) - cell.moment_across + pore_stress(u, cell))
+        own = cell["lambda"] * div(displacement(u)) - cell.moment_across + pore_stress(u, cell)
+        if cell.has("anisotropy"):
+            own = np.where(cell.plane_only, np.nan, own + inner(cell.anisotropy_across, displacement(u).grad))
+        return np.where(cell.thin, 0.0, own)
 
     def strain_across(u: Any, cell: Cell) -> Array:
-        return -cell.thin * cell["lambda"] / (2 * cell.mu) * div(displacement(u))
+        own = (cell.moment_across - cell["lambda"] * div(displacement(u))) / (2 * cell.mu)
+        if cell.has("anisotropy"):
+            own = np.where(cell.plane_only, np.nan, own)
+        return np.where(cell.thin, own, 0.0)
 
     def distortion(u: Any, cell: Cell) -> Array:
         """A tensor whose length is von Mises' stress."""

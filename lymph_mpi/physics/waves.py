@@ -5,10 +5,13 @@ from typing import Any
 from lymph_mpi.arrays import Array
 from lymph_mpi.kernels.algebra import Function, Pair, dot, interior_penalty
 from lymph_mpi.kernels.arguments import Face
+from lymph_mpi.model.attenuation import Attenuation
 from lymph_mpi.model.model import Model
 from lymph_mpi.model.terms import Term
+from lymph_mpi.model.wave_medium import Lossless
 from lymph_mpi.physics.acoustic import Acoustic
-from lymph_mpi.physics.elastic import Elastic, excess, modulus, squeeze, traction
+from lymph_mpi.physics.antiplane import Antiplane
+from lymph_mpi.physics.elastic import Elastic, squeeze
 from lymph_mpi.physics.porous import Motion, Porous, moment_shear, pressure
 
 
@@ -61,18 +64,21 @@ class PorousAcoustic(Model[Any]):
 class PorousElastic(Model[Any]):
     """The two sides of a coupling carry different fields, so its pairs have no one type."""
 
-    def __init__(self, contact: float) -> None:
+    def __init__(self, contact: float, solid: Elastic) -> None:
         self.contact = contact
+        self.solid = solid
 
     def interior(self, u: Pair[Any], v: Pair[Any], face: Face) -> Term:
         def flux_and_jump(f: Pair[Any]) -> tuple[Array, Array]:
-            return traction(f.minus, face.minus, face.normal), f.plus[0].value - f.minus.value
+            return self.solid.traction(f.minus, face.minus, face.normal), f.plus[0].value - f.minus.value
 
-        penalty, extra = face.one_sided_penalty(face.minus), excess(face.minus)
-        solid = interior_penalty(*flux_and_jump(u), *flux_and_jump(v), penalty * (modulus(face.minus) - extra))
+        penalty, extra = face.one_sided_penalty(face.minus), self.solid.excess(face.minus)
+        solid = interior_penalty(*flux_and_jump(u), *flux_and_jump(v), penalty * self.solid.penalised(face.minus))
         if extra.any():
             gap_u, gap_v = (squeeze(f.plus[0], face.plus) + squeeze(f.minus, face.minus) for f in (u, v))
             solid = solid + penalty * extra * gap_u * gap_v
+        if self.solid.lossy:
+            return solid
         return {"u": solid, "w": _sealed(u, v, face, (1 - self.contact) * face.plus.biot_coefficient)}
 
     def interior_load(self, v: Pair[Any], face: Face) -> Term:
@@ -84,16 +90,30 @@ class Waves(Model):
     hidden_fields = ("phi", "phi_t", "w_t")  # of a fluid, the pressure says more than the potential
     probed_fields = ("u", "pressure")
 
-    def __init__(self, pore_opening: float = 1.0, contact: float = 1.0) -> None:
-        self._media: dict[str, Model[Any]] = {"porous": Porous(), "elastic": Elastic(), "acoustic": Acoustic()}
-        self._couplings: dict[tuple[type, type], Model[Any]] = {
-            (Elastic, Acoustic): ElasticAcoustic(),
-            (Porous, Acoustic): PorousAcoustic(pore_opening),
-            (Porous, Elastic): PorousElastic(contact),
+    def __init__(
+        self,
+        pore_opening: float = 1.0,
+        contact: float = 1.0,
+        solids: Attenuation | None = None,
+        fluids: Attenuation | None = None,
+        anisotropic: bool = False,
+        antiplane: bool = False,
+    ) -> None:
+        """`solids` and `fluids` are the attenuation of those media."""
+        self.pore_opening = pore_opening
+        self.contact = contact
+        self._media: dict[str, Model[Any]] = {
+            "porous": Porous(),
+            "elastic": Antiplane(solids) if antiplane else Elastic(solids, anisotropic),
+            "acoustic": Acoustic(fluids),
         }
 
     def media(self) -> dict[str, Model[Any]]:
         return self._media
 
-    def coupling(self, plus: Model, minus: Model) -> Model:
-        return self._couplings[type(plus), type(minus)]
+    def coupling(self, plus: Model[Any], minus: Model[Any]) -> Model[Any]:
+        if isinstance(minus, Lossless):
+            return minus
+        if isinstance(minus, Elastic):
+            return PorousElastic(self.contact, minus)
+        return PorousAcoustic(self.pore_opening) if isinstance(plus, Porous) else ElasticAcoustic()

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.expressions.variables import COORDINATES
 from lymph_mpi.output.history import MEASURE
+from lymph_mpi.output.traces import components_of, traces_of
 from lymph_mpi.pictures.figures import new_figure, save_figure
 
 _MOST_LABELS = 12
@@ -82,7 +82,7 @@ def draw_history(table: Mapping[str, Array], path: Path) -> None:
     save_figure(figure, path)
 
 
-def _stack(axes: Any, x: Array, traces: Mapping[int, Array]) -> None:
+def _stack(axes: Any, x: Array, traces: Mapping[str, Array]) -> None:
     """One trace above another on a common scale, so that amplitudes can be compared."""
     peak = max(float(np.abs(values[np.isfinite(values)]).max()) for values in traces.values())
     for level, values in enumerate(traces.values()):
@@ -90,28 +90,25 @@ def _stack(axes: Any, x: Array, traces: Mapping[int, Array]) -> None:
         axes.plot(x, trace, color="0.1", linewidth=0.8)
         axes.fill_between(x, level, np.maximum(trace, level), color="tab:red", alpha=0.5, linewidth=0)
     shown = slice(None, None, math.ceil(len(traces) / (2 * _MOST_LABELS)))
-    axes.set_yticks(range(len(traces))[shown], [f"probe {number}" for number in traces][shown])
+    axes.set_yticks(range(len(traces))[shown], list(traces)[shown])
     axes.set_ylim(-0.8, len(traces) - 0.2)
     axes.set_title(f"{axes.get_title()} (peak {peak:.3g})", y=1, parse_math=False)
 
 
-def draw_probes(table: Mapping[str, Array], path: Path, fields: Sequence[str], seismograms: bool) -> None:
+def draw_probes(
+    table: Mapping[str, Array], path: Path, fields: Sequence[str], seismograms: bool, names: Sequence[str]
+) -> None:
     """A chart for each component of `fields` that some probe sees, or for all there is if they see none of them."""
     label, x = _abscissa(table)
-    grouped: dict[str, dict[int, Array]] = {}
-    for name, values in table.items():
-        if (found := re.fullmatch(r"probe(\d+)_(.*)", name)) and np.isfinite(values).any():
-            grouped.setdefault(found[2], {})[int(found[1])] = values
-    parts = [rf"{re.escape(field)}(_[{''.join(COORDINATES)}]{{1,2}})?" for field in fields]
-    wanted = {name: grouped[name] for part in parts for name in grouped if re.fullmatch(part, name)}
-    grouped = wanted or grouped or {"no values": {}}
+    grouped = traces_of(table, names)
+    grouped = components_of(grouped, fields) or grouped or {"no values": {}}
     most = max(map(len, grouped.values()))
     figure, charts = _charts(list(grouped), label, min(2 + 0.45 * most, 8) if seismograms else 3.6)
     for axes, traces in zip(charts, grouped.values(), strict=True):
         if seismograms and traces:
             _stack(axes, x, traces)
         else:
-            _plot(axes, x, {f"probe {number}": values for number, values in traces.items()})
+            _plot(axes, x, traces)
     save_figure(figure, path)
 
 

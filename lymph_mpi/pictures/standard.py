@@ -8,6 +8,7 @@ import numpy as np
 from lymph_mpi.output.folder import HISTORY, PROBES
 from lymph_mpi.output.history import read_history
 from lymph_mpi.output.snapshot import Snapshot, record_of
+from lymph_mpi.output.traces import probe_names
 from lymph_mpi.pictures.curves import draw_history, draw_probes
 from lymph_mpi.pictures.figures import save_figure
 from lymph_mpi.pictures.panels import Panels
@@ -63,5 +64,6 @@ def draw_standard(folder: Path, target: Path) -> list[Path]:
     if len(probes.get("step", ())) > 1:
         written.append(target / "probes.png")
         display = record["display"]
-        draw_probes(probes, written[-1], display["probed"] or _worth_seeing(snapshot), display["oscillates"])
+        fields = display["probed"] or _worth_seeing(snapshot)
+        draw_probes(probes, written[-1], fields, display["oscillates"], probe_names(snapshot.case))
     return written

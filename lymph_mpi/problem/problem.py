@@ -233,7 +233,7 @@ class Problem:
             everywhere = only or (isinstance(data, int | float) and data == 0)
             data = dict.fromkeys(list(condition.data)[: None if everywhere else 1], data)
         derived: Values = {}
-        if self.exact and ({only} if only else condition.data.keys()) - data.keys():
+        if self.exact and condition.from_exact and ({only} if only else condition.data.keys()) - data.keys():
             derived = self._from_exact(model, lambda made: made.boundary_values(values))
         for position, (key, ranks) in enumerate(condition.data.items()):
             if only not in (None, key):

@@ -21,6 +21,7 @@ from lymph_mpi.output.folder import HISTORY, PROBES
 from lymph_mpi.output.history import columns, measure_columns
 from lymph_mpi.output.recorder import Recorder
 from lymph_mpi.output.snapshot import Piece, Snapshot, cell_data, record_of
+from lymph_mpi.output.traces import column_prefix, probe_names
 from lymph_mpi.parallel.failure import mark_shared
 from lymph_mpi.problem.norms import errors
 from lymph_mpi.running.arrivals import start_arrivals
@@ -179,9 +180,10 @@ class Simulation:
                         row |= measure_columns(name, value)
                     self.recorder.add_row(HISTORY, row)
                 if self.case.output.formats and (probed := self.probes.values()):
+                    labels = probe_names(self.case.document)
                     for name, values in probed.items():
                         for number, value in enumerate(values):
-                            place |= columns(f"probe{number}_{name}", value)
+                            place |= columns(f"{column_prefix(labels, number)}_{name}", value)
                     self.recorder.add_row(PROBES, place)
                 self.recorder.poll()
         self.reporter.progress(row, total)

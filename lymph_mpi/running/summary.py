@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.mesh.distributed.storage import FORMAT_VERSION
+from lymph_mpi.output.traces import probe_names
 from lymph_mpi.parallel.memory import peak_megabytes
 from lymph_mpi.running.simulation import Simulation
 from lymph_mpi.space.space import MAX_DEGREE
@@ -43,6 +44,7 @@ def summarise(simulation: Simulation, status: str, measured: Mapping[str, Any]) 
         **measured,
         "integrals": simulation.integrals(),
         "probes": simulation.probes.values() if stepper.state else {},
+        **({"probe_names": names} if (names := probe_names(simulation.case.document)) else {}),
         **(
             {"energy": stepper.history().get("energy"), "substeps": stepper.substeps}
             if isinstance(stepper, Newmark)

@@ -1,0 +1,66 @@
+"""What attenuation and matched layers need to know of a medium, beside its kernels."""
+
+import copy
+from typing import Any
+
+from lymph_mpi.arrays import Array
+from lymph_mpi.kernels.arguments import Cell, Side
+from lymph_mpi.model.attenuation import Attenuation
+from lymph_mpi.model.model import Model
+from lymph_mpi.model.parameters import Condition, Parameter
+from lymph_mpi.model.terms import Unknown
+
+MATCHED = "pml"
+MATCHED_LAYER = Condition(
+    parameters={"thickness": Parameter(valid="positive"), "frequency": Parameter(valid="positive")}
+)
+OPEN_SIDES = ("absorbing", MATCHED)  # a layer ends in a dashpot
+QUALITY = Parameter(None, valid="positive")
+
+
+class WaveMedium(Model[Unknown]):
+    """With `attenuation`, the kernels are those of the instant response."""
+
+    time_derivatives = 2
+
+    def __init__(self, attenuation: Attenuation | None = None) -> None:
+        self.attenuation = attenuation
+        self.lossy = False
+
+    @property
+    def response(self) -> str:
+        """How the names of the derived parameters that the kernels read begin."""
+        return "lossy " if self.lossy else "instant " if self.attenuation else ""
+
+    def lossy_part(self) -> Model[Any]:
+        """Its stiffness is that of M_Q in a solid, and its mass that of J_Q in a fluid."""
+        part = copy.copy(self)
+        part.lossy = True
+        return part
+
+    def check_quality(self, cell: Cell) -> None:
+        least = self.attenuation.least_quality if self.attenuation else 0
+        for key in ("qp", "qs"):
+            if cell.has(key) and (wrong := cell[key] <= least).any():
+                cell.refuse(wrong, f"Over so wide a band {key} must be above {least:.2g}, but is not")
+
+    def fastest_speed(self, cell: Cell) -> Array:
+        raise NotImplementedError
+
+    def face_weight(self, side: Side) -> Array:
+        """The k of `average(flux, k)` in the interior kernel."""
+        raise NotImplementedError
+
+    def continuous_factor(self, side: Side) -> Array | float:
+        """The field times this is what the interior kernel keeps from jumping."""
+        return 1.0
+
+
+class Lossless(Model[Any]):
+    """The lossy part of what has none."""
+
+    def mass(self, u: Any, v: Any, cell: Cell) -> None:
+        return None
+
+    def load(self, v: Any, cell: Cell) -> None:
+        return None
