@@ -160,7 +160,7 @@ def _export_image(args: argparse.Namespace) -> Path:
     from lymph_mpi.mesh.writing import check_destination
     from lymph_mpi.output.nifti import export_nifti
 
-    check_destination(args.output, (".nii", ".gz"))
+    check_destination(args.output, (".nii", ".nii.gz"))
     if args.format:
         raise InputError(f"--format {args.format} does not go with the NIfTI file {args.output}. Leave it out.")
     if args.output.exists() and not args.force:

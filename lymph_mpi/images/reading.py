@@ -1,6 +1,7 @@
 """Open an image of any format."""
 
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 from lymph_mpi.arrays import Array
@@ -29,15 +30,15 @@ def open_image(path: Path, array: object, memory: float) -> Source:
         raise InputError(f"{path} is not a NIfTI, MGZ, .npz or netCDF file, by its name. {advice}")
     if name.endswith(nifti.SUFFIXES):
         nifti.import_nibabel()
-    reader = (
-        open_npz if name.endswith(".npz") else nifti.open_nifti if name.endswith(nifti.SUFFIXES) else netcdf.open_netcdf
-    )
+        reader: Callable[[Path, object], Source] = nifti.open_nifti
+    else:
+        reader = open_npz if name.endswith(".npz") else netcdf.open_netcdf
     with reporting_damage(path):
         source = reader(path, array)
     if source.bytes > memory:
         raise InputError(
             f"{path} unpacks to {source.bytes / 1e9:.3g} GB, and there is room for {memory / 1e9:.3g} GB. "
-            "Crop or coarsen it, or run fewer ranks on each node."
+            "Crop or coarsen it."
         )
     return source
 

@@ -56,6 +56,8 @@ def reporting_damage(path: Path) -> Iterator[None]:
         raise InputError(f"{path} cannot be used: {error}") from None
     except (LymphError, MemoryError):
         raise
+    except FileNotFoundError as error:
+        raise InputError(f"{error.filename or path} is missing. Keep it where every rank can read it.") from None
     except PermissionError:
         raise InputError(f"{path} may not be read. Check its permissions.") from None
     except Exception as error:
