@@ -23,6 +23,7 @@ RECIPES = {
     "fisher-wave": ("", ""),
     "brain-front": ("", "--time 6"),
     "solid-front": ("", ""),
+    "brain-atlas": ("", "--field arrival_u --view 170 10 --plane z=-15"),
     "spiral": ("--set time.end=700", "--field u --field degree"),
     "heterodimer": ("", "--field misfolded --field arrival_misfolded"),
     "cardiac-slab": ("", "--field u --field arrival_u"),
@@ -54,6 +55,10 @@ def case_of(name: str, arguments: argparse.Namespace) -> list[object] | str:
     """The words that name the case, or what it lacks."""
     if name == "emilia":
         return [name, "--set", f"mesh.file={arguments.emilia}"] if arguments.emilia else "give its mesh with --emilia"
+    if name == "brain-atlas":
+        if not arguments.atlas:
+            return "give its images with --atlas"
+        return [name, "--set", f"images.grey={arguments.atlas[0]}", "--set", f"images.white={arguments.atlas[1]}"]
     if name != "wall":
         return [name]
     if not shutil.which("gmsh"):
@@ -68,6 +73,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(RECIPES)}")
     parser.add_argument("-o", "--output", type=Path, default=ROOT / "results" / "gallery", help="folder for the runs")
     parser.add_argument("--emilia", type=Path, metavar="PATH", help="lymph's MeshEmilia.mat")
+    parser.add_argument("--atlas", type=Path, nargs=2, metavar=("GREY", "WHITE"), help="the images of brain-atlas")
     parser.add_argument("--reuse", action="store_true", help="draw from the runs that are there")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(RECIPES):

@@ -14,8 +14,9 @@ import pytest
 from support import mpi_installation
 
 ROOT = Path(__file__).parents[1]
-# emilia reads a mesh file that is not shipped.
-EXAMPLES = sorted({path.stem for path in (ROOT / "lymph_mpi" / "examples").glob("*.toml")} - {"emilia"})
+# These read files that are not shipped.
+NEED_FILES = {"emilia", "brain-atlas"}
+EXAMPLES = sorted({path.stem for path in (ROOT / "lymph_mpi" / "examples").glob("*.toml")} - NEED_FILES)
 STEPS = 3
 
 

@@ -18,6 +18,7 @@ class Options:
     whole: bool
     emilia: Path | None
     against: Path | None
+    atlas: tuple[Path, ...] = ()
 
     def size(self, full, quick):
         return quick if self.quick else full
@@ -38,7 +39,9 @@ def _parse(program, parts, mesh_flag):
     parser.add_argument(mesh_flag, dest="emilia", type=Path, metavar="MESH", help="lymph's MeshEmilia.mat")
     if "release" in parts:
         parser.add_argument("--against", type=Path, metavar="DIR", help="the other checkout, for the part release")
-    parser.set_defaults(against=None)
+    if "atlas" in parts:
+        parser.add_argument("--atlas", type=Path, nargs=2, metavar=("GREY", "WHITE"), help="the images of brain-atlas")
+    parser.set_defaults(against=None, atlas=())
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help=f"default: results/{program}[-quick]")
     given = parser.parse_intermixed_args()
     if unknown := [name for name in given.names if name not in parts]:
@@ -49,12 +52,14 @@ def _parse(program, parts, mesh_flag):
         parser.error(f"The mesh file {given.emilia} does not exist.")
     if ("release" in given.names or given.against) and not (given.against and (given.against / "lymph_mpi").is_dir()):
         parser.error("release needs --against DIR, a checkout of lymph_mpi. 'git worktree add DIR COMMIT' makes one.")
+    if ("atlas" in given.names and not given.atlas) or not all(path.is_file() for path in given.atlas):
+        parser.error("atlas needs --atlas GREY WHITE. 'lymph-mpi examples brain-atlas' says where to get them.")
     folder = given.output or Path("results", program + "-quick" * given.quick)
     needs = {"emilia": given.emilia, "release": given.against}
-    names = given.names or [name for name in parts if needs.get(name, True)]
-    return names, Options(
-        folder.resolve(), given.quick, given.whole, *(path and path.resolve() for path in needs.values())
-    )
+    atlas = tuple(path.resolve() for path in given.atlas)
+    names = given.names or [name for name in parts if (needs | {"atlas": atlas}).get(name, True)]
+    paths = [path and path.resolve() for path in needs.values()]
+    return names, Options(folder.resolve(), given.quick, given.whole, *paths, atlas=atlas)
 
 
 def run_parts(program, title, preface, modules, mesh_flag):
@@ -69,7 +74,7 @@ def run_parts(program, title, preface, modules, mesh_flag):
         print(f"Running {name} ...", file=sys.stderr)
         started, command = time.monotonic(), f"scripts/{program} {name}"
         command += " --quick" * options.quick + " --whole" * options.whole + f" {mesh_flag} MESH" * (name == "emilia")
-        command += " --against DIR" * (name == "release")
+        command += " --against DIR" * (name == "release") + " --atlas GREY WHITE" * (name == "atlas")
         try:
             items = list(parts[name].measure(options))
         except JobFailed as error:
