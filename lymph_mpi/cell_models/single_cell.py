@@ -1,7 +1,7 @@
 """One cell by itself, paced by pulses and integrated by SciPy's LSODA."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.cell_models.equations import CellModel
+from lymph_mpi.compiled.machine import this_machine
+from lymph_mpi.compiled.program import DATA, Program
 from lymph_mpi.errors import RunError
-from lymph_mpi.expressions.evaluation import evaluate
-from lymph_mpi.expressions.graph import constant, substitute
+from lymph_mpi.expressions.graph import Expression, constant, substitute, variable
 from lymph_mpi.expressions.variables import Solution
 from lymph_mpi.keys import key
 
@@ -33,6 +34,29 @@ class Pacing:
     duration: float = key("Of the stimulus, in ms", low=0)
 
 
+def _rate_function(rates: Sequence[Expression], names: Sequence[str]) -> Callable[[Array, float, float], Array]:
+    """Of the state, the time and the stimulus. A beat needs thousands of calls, so all is bound beforehand."""
+    try:
+        machine = this_machine()
+    except (ImportError, OSError, RuntimeError):
+        machine = None
+    program = Program({"states": [variable(Solution(name)) for name in names]}, {"rates": rates}, (), machine)
+    inputs = {"states": np.zeros((len(names), 1)), DATA: np.zeros((0, 1))}
+    outputs = program.allocate(1)
+    state_buffer, rate_buffer = inputs["states"][:, 0], outputs["rates"][:, 0]
+    if call := program.call(1):
+        call.bind(program.arguments(inputs, outputs, {}))
+
+    def evaluate(state: Array, _: float, stimulus: float) -> Array:
+        state_buffer[:] = state
+        if call is None or call():
+            program.by_numpy(inputs, outputs, {})
+        rate_buffer[0] += stimulus
+        return rate_buffer.copy()
+
+    return evaluate
+
+
 class SingleCell:
     """With some parameters `replaced`. If the equations use the time, it stands still at `time`."""
 
@@ -40,13 +64,7 @@ class SingleCell:
         names = model.state_names()
         formulas = model.formulas(names, {name: constant(value) for name, value in replaced.items()})
         self.initial = np.array([value.payload for value in formulas.initial])
-        self._variables = [Solution(name) for name in names]
-        self._formulas = tuple(substitute(rate, {"t": time}) for rate in formulas.rates)
-
-    def _rates(self, state: Array, _: float, stimulus: float) -> Array:
-        rates = np.array(evaluate(self._formulas, dict(zip(self._variables, state, strict=True)).__getitem__))
-        rates[0] += stimulus
-        return rates
+        self._rates = _rate_function([substitute(rate, {"t": time}) for rate in formulas.rates], names)
 
     def _advance(self, state: Array, times: Array, stimulus: float) -> Array:
         """(times, states), from the state at the first time."""
