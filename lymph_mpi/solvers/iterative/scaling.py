@@ -42,21 +42,29 @@ class DiagonalScaling:
         return coefficients * self._root
 
 
-class CellScaling:
-    """Making one is collective."""
+def _cholesky(blocks: Array, symmetric: bool) -> Array:
+    try:
+        return np.linalg.cholesky(blocks if symmetric else (blocks + blocks.swapaxes(1, 2)) / 2)
+    except np.linalg.LinAlgError:
+        raise Indefinite from None
 
-    def __init__(self, matrix: BlockMatrix) -> None:
+
+class CellScaling:
+    """Making one is collective. If the `root` of a diagonal is given, that is L."""
+
+    def __init__(self, matrix: BlockMatrix, root: Array | None = None) -> None:
         self._space = space = matrix.space
         owned = space.mesh.owned
         self._inverses = BlockStore(space.mesh.count)
         self._inverses.allocate(np.arange(space.mesh.count), space.sizes, space.sizes)
         with space.comm.together():
             for cells, blocks in matrix.cell_blocks():
-                try:
-                    factors = np.linalg.cholesky(blocks if matrix.mirrored else (blocks + blocks.swapaxes(1, 2)) / 2)
-                except np.linalg.LinAlgError:
-                    raise Indefinite from None
-                self._inverses.put(cells, lower_inverse(factors))
+                size = blocks.shape[1]
+                if root is None:
+                    inverses = lower_inverse(_cholesky(blocks, matrix.mirrored))
+                else:
+                    inverses = np.eye(size) / root[space.offsets[cells, None, None] + np.arange(size)]
+                self._inverses.put(cells, inverses)
         own = Ragged(space.sizes[:owned] ** 2, self._inverses.data[: (space.sizes[:owned] ** 2).sum()])
         self._inverses.data = space.mesh.with_ghosts({"inverses": own})["inverses"].values
 

@@ -1,7 +1,10 @@
 """Choose the quickest method that fits into memory, and change it if the solves turn out otherwise than foreseen."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+
+import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
@@ -9,14 +12,15 @@ from lymph_mpi.errors import RunError
 from lymph_mpi.parallel.memory import bytes_per_rank
 from lymph_mpi.solvers.costs import Cost, estimate
 from lymph_mpi.solvers.failures import NOT_FOR_MULTIGRID, Indefinite, TooSlow
+from lymph_mpi.solvers.iterative.downwind import strong_flow
 from lymph_mpi.solvers.petsc.direct import Direct, package_for
 from lymph_mpi.solvers.petsc.iterative import Iterative, Jacobi
-from lymph_mpi.solvers.petsc.library import OUT_OF_MEMORY
+from lymph_mpi.solvers.petsc.library import OUT_OF_MEMORY, has
 from lymph_mpi.solvers.petsc.multigrid import Multigrid
+from lymph_mpi.solvers.petsc.sweeps import DownwindMultigrid
 from lymph_mpi.solvers.settings import SolverSettings, Task
 from lymph_mpi.space.method import Method
 
-_METHODS = {"direct": Direct, "jacobi": Jacobi, "multigrid": Multigrid}
 _SETTLED = 5  # solves, after which the guesses are as good as they get
 
 
@@ -25,6 +29,23 @@ def factors_fit(matrix: BlockMatrix, entries: float, definite: bool) -> bool:
     package = package_for(comm.size, definite)
     countable = entries < 1.5e9 or package == "mumps"
     return bool(package or not definite) and countable and 14 * entries < 0.7 * bytes_per_rank(comm) * comm.size
+
+
+def multigrid_for(matrix: BlockMatrix, task: Task) -> Multigrid:
+    """The kind that suits the matrix. Collective."""
+    flow = strong_flow(matrix, task.rows.scale)
+    if flow is None:
+        return Multigrid(matrix, task)
+    linear = matrix.on(matrix.space.with_degrees(np.minimum(matrix.space.degrees, 1)))
+    may_factorise = has("mumps") and factors_fit(linear, estimate(linear, task)[1], definite=False)
+    return DownwindMultigrid(matrix, task, flow, may_factorise)
+
+
+_METHODS: dict[str, Callable[[BlockMatrix, Task], Direct | Iterative]] = {
+    "direct": Direct,
+    "jacobi": Jacobi,
+    "multigrid": multigrid_for,
+}
 
 
 class Choice:

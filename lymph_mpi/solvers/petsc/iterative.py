@@ -112,32 +112,41 @@ class Iterative(Krylov):
             solution += self._reduce(residual, part)
             if (share := share / part) < 1:
                 residual = right - self.through(self.mat.mult, solution)
-        if (self._task.repeated or not self._task.definite) and list(self._space.ranks.values()) == [0]:
+        if self._conserves:
             self._conserve(right, solution)
         return self._scaling.solution(solution)
 
     @cached_property
-    def _totals(self) -> tuple[Array, Array, Array]:
-        """The unknowns that hold means, the constant function there, and its product with the matrix."""
-        space = self._space
-        cells, constant = np.flatnonzero(space.sizes[: space.mesh.owned]), np.zeros(space.size)
-        constant[space.offsets[cells]] = np.sqrt(space.mesh.measure[cells])
-        constant = self._scaling.to_scaled(constant)
+    def _conserves(self) -> bool:
+        """Of steady problems, only unsymmetric ones. CG's solution is the best there is in the energy norm."""
+        ranks = list(self._space.ranks.values())
+        scalars = ranks == [0] or (not any(ranks) and len(self._space.media) == 1)
+        return scalars and (self._task.repeated or not self._task.definite)
+
+    @cached_property
+    def _totals(self) -> list[tuple[Array, Array, Array]]:
+        """For each field: the unknowns that hold its means, its constant there, and that times the matrix."""
+        space, totals = self._space, []
+        cells = np.flatnonzero(space.sizes[: space.mesh.owned])
         product = self.mat.mult if self._task.definite else self.mat.multTranspose
-        return space.offsets[cells], constant[space.offsets[cells]], self.through(product, constant)
+        for field in range(len(space.ranks)):
+            means, constant = space.offsets[cells] + field, np.zeros(space.size)
+            constant[means] = np.sqrt(space.mesh.measure[cells])
+            constant = self._scaling.to_scaled(constant)
+            totals.append((means, constant, self.through(product, constant)))
+        return totals
 
     def _conserve(self, right: Array, solution: Array) -> None:
         """Make the residual's total zero, so that a time step conserves as well as with factors.
 
         Each mean moves in proportion to its size. A constant would seed the empty region ahead of a growing front.
         """
-        means, constant, image = self._totals
-        sizes = np.abs(solution[means])
-        missing, gain = self._space.comm.sum(
-            np.array([constant @ right[means] - image @ solution, image[means] @ sizes])
-        )
-        if abs(missing) < 100 * self.tolerance * gain:
-            solution[means] += missing / gain * sizes
+        # The scaling of a cell is triangular, so a change to one field reaches those before it.
+        for means, constant, image in reversed(self._totals):
+            sizes = np.abs(solution[means])
+            missing, gain = self._space.comm.sum(np.array([constant @ right - image @ solution, image[means] @ sizes]))
+            if abs(missing) < 100 * self.tolerance * gain:
+                solution[means] += missing / gain * sizes
 
 
 class Jacobi(Iterative):

@@ -75,11 +75,11 @@ class Multigrid(Iterative):
 
     method = "multigrid"
 
-    def __init__(self, matrix: BlockMatrix, task: Task) -> None:
+    def __init__(self, matrix: BlockMatrix, task: Task, scaling: CellScaling | None = None) -> None:
         space = matrix.space
         top = space.comm.max(int(space.degrees.max(initial=1)))
         levels = _levels(space, top)
-        scaling = CellScaling(matrix)
+        scaling = scaling or CellScaling(matrix)
         scaled, linear = scaling.scaled(matrix), levels[-1]
         super().__init__(tiled_matrix(scaled), space, task, scaling)
         tile, comm = common_tile(linear), self.mat.getComm()
@@ -88,6 +88,7 @@ class Multigrid(Iterative):
         with plain_errors():
             last = scalar_matrix(scaled.on(linear), tile=tile)
             operators = [self.mat, *(self._own(tiled_matrix(scaled.on(level))) for level in levels[1:])]
+            self._prepare_smoothers(scaled, levels)
             del scaled
             transfers = [self._own(_padding(*pair, comm)) for pair in zip(levels, levels[1:], strict=False)]
             if alike and has("hypre"):
@@ -107,6 +108,9 @@ class Multigrid(Iterative):
             self._adaptable = bool(transfers) and not any(name.startswith("mg_levels_") for name in given_options())
             large = (matrix.penalty or 0) >= USUAL_PENALTY / 2
             self._stack("plain" if not large else "double" if top < 4 else "triple" if top < 6 else "fivefold")
+
+    def _prepare_smoothers(self, scaled: BlockMatrix, levels: list[Space]) -> None:
+        """Take what they need of the blocks, which are not kept."""
 
     def _own(self, item: Any) -> Any:
         self.objects.append(item)
@@ -142,8 +146,11 @@ class Multigrid(Iterative):
             vectors.append(vector)
         mat.setNearNullSpace(self._own(petsc().NullSpace().create(vectors=vectors, comm=mat.getComm())))
 
+    def _is_worth_a_change(self) -> bool:
+        return self.left >= _WORTH_A_CHANGE and self.patience >= 3 * _WORTH_A_CHANGE
+
     def _wants_another_smoother(self) -> bool:
-        if not self._adaptable or self.left < _WORTH_A_CHANGE or self.patience < 3 * _WORTH_A_CHANGE:
+        if not (self._adaptable and self._is_worth_a_change()):
             return False
         if self.smoother not in ("incomplete", "safe"):
             return self.rate < _SLOW_RATE
