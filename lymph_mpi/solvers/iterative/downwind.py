@@ -30,8 +30,6 @@ def strong_flow(matrix: BlockMatrix, scale: Array) -> Flow | None:
     if matrix.is_symmetric() or len(space.media) > 1 or any(space.ranks.values()):
         return None
     owned, pairs = space.mesh.owned, space.mesh.pairs[0]
-    inner = np.flatnonzero((pairs < owned).all(axis=1))
-    first, second = pairs[inner].T
     fields = np.arange(len(space.ranks))
 
     def between_means(slots: Array) -> Array:
@@ -39,14 +37,19 @@ def strong_flow(matrix: BlockMatrix, scale: Array) -> Flow | None:
         values = np.zeros((len(slots), len(fields)))
         held = store.rows[slots] > 0
         values[held] = store.data[store.start[slots[held], None] + fields * (store.columns[slots[held], None] + 1)]
-        return values / (scale[space.offsets[first, None] + fields] * scale[space.offsets[second, None] + fields])
+        return values
 
-    on_first = between_means(owned + inner)
-    on_second = between_means(owned + len(pairs) + inner)
+    forward = owned + np.arange(len(pairs))
+    on_first = between_means(forward)
+    on_second = on_first if matrix.mirrored else between_means(forward + len(pairs))
     drifts = np.abs(on_first - on_second) > _DRIFTING * (np.abs(on_first) + np.abs(on_second))
-    if space.comm.sum(int(drifts.any(axis=1).sum())) <= _ENOUGH_PAIRS * space.comm.sum(len(inner)):
+    counted = pairs[:, 0] < owned
+    if space.comm.sum(int(drifts[counted].any(axis=1).sum())) <= _ENOUGH_PAIRS * space.comm.sum(int(counted.sum())):
         return None
-    onward = (on_first - on_second).sum(axis=1)
+    inner = (pairs < owned).all(axis=1)
+    first, second = pairs[inner].T
+    diagonal = scale[space.offsets[first, None] + fields] * scale[space.offsets[second, None] + fields]
+    onward = ((on_first - on_second)[inner] / diagonal).sum(axis=1)
     return Flow(np.where(onward > 0, first, second), np.where(onward > 0, second, first), np.abs(onward))
 
 
@@ -66,7 +69,7 @@ def downwind_order(flow: Flow, count: int) -> Array:
     missing = (inflow > 0).astype(float).tolist()
     waiting = sorted(zip(missing, range(count), strict=True))
     placed = [False] * count
-    order = []
+    order: list[int] = []
     while len(order) < count:
         _, cell = heapq.heappop(waiting)
         if placed[cell]:
