@@ -145,6 +145,11 @@ def set_up(
         doubts.warn(Kind.IGNORED, message, message)
     with comm.together():
         keep_only_needed(case.images, mesh)
+        if case.adapt and case.degree == case.adapt.max_degree > mesh.geometry.max_degree:
+            raise InputError(
+                f"adapt.max_degree is {case.adapt.max_degree}. Keep it from 1 to {mesh.geometry.max_degree} in "
+                f"{mesh.dimension}D."
+            )
         problem = state_problem(case, mesh.catalogue, mesh.dimension)
         timeless = {name: node for name, node in problem.symbols.items() if not node.changes}
         cells: Table = {"wanted": cell_degrees(mesh, case.degree, timeless)}

@@ -157,3 +157,9 @@ def test_wall_times_are_read_as_sbatch_reads_them():
     for text in ("", "0", "-5", "1h", "1:2:3:4", "nan"):
         with pytest.raises(InputError, match="hours:minutes:seconds"):
             parse_walltime(text)
+
+
+def test_too_high_a_degree_names_the_key_that_set_it():
+    case = {"model": "poisson", "mesh": {"grid": [1, 1, 1]}, "material": [{"diffusivity": 1}]}
+    with pytest.raises(InputError, match="adapt.max_degree is 9"):
+        run(case | {"adapt": {"max_degree": 9}})
