@@ -1,6 +1,9 @@
 # What the batch scripts share. SLURM runs a copy of each script, so they find this file through LYMPH_HOME.
 # shellcheck shell=bash
 
+# After "sbatch --export=NAME=...", srun would pass on only those names, and nothing that is exported from here on.
+export SLURM_EXPORT_ENV=ALL
+
 # A site's module command is seldom written for "set -u".
 set +u
 # shellcheck source=slurm/site.sh

@@ -37,11 +37,16 @@ def mpi_installation():
     return subprocess.check_output([sys.executable, "-m", "lymph_mpi.parallel.installation"], text=True).splitlines()
 
 
+def mpi_settings():
+    """The environment in which the launcher takes root, and more ranks than cores."""
+    return _MPI | dict(os.environ)
+
+
 def start_python(*arguments, ranks=1, env=None, **options):
     launcher = [mpi_installation()[1], "-n", str(ranks)] if ranks > 1 else []
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
-        env=_MPI | dict(os.environ) | (env or {}),
+        env=mpi_settings() | (env or {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

@@ -49,7 +49,7 @@ def _run(arguments: argparse.Namespace) -> int:
     case = read_case(comm, arguments.case, overrides, lambda name: folder_of(name) if resume else None)
     folder = comm.on_root(lambda: folder_of(case.name))
     launch_options[:] = arguments.petsc_options
-    with closing(Console()) as console:
+    with closing(Console()) as console, stopper:
         result = execute(
             comm,
             case,

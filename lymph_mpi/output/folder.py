@@ -93,12 +93,24 @@ def default_folder(name: str, reuse: bool, taken: Callable[[Path], bool] = holds
     return folders[-2] if reuse and len(folders) > 1 else folders[-1]
 
 
+def shows_lock(folder: Path, owner: bytes) -> bool:
+    """Whether this process sees the lock that another has just taken. An older one may lie on a local disk."""
+    try:
+        os.listdir(folder)  # which makes NFS forget that a name was missing
+        return (folder / LOCK).read_bytes() == owner
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    except OSError:
+        return os.path.exists(folder / LOCK)  # some file systems let no one read a locked file
+
+
 class FolderLock:
     """The system's lock ends with a killed process. Where it does not reach other machines, a heartbeat does."""
 
     def __init__(self, folder: Path) -> None:
         self._path, self._made = folder / LOCK, not os.path.exists(folder)
         me = [socket.gethostname(), str(os.getpid()), os.environ.get("SLURM_JOB_ID", "-")]
+        self.owner = " ".join(me).encode()
         try:
             folder.mkdir(parents=True, exist_ok=True)
             self._file = open(self._path, "a+b", buffering=0)  # noqa: SIM115
@@ -111,9 +123,11 @@ class FolderLock:
                     f"Another run{who} is writing to {folder}. Wait for it, or choose another folder with -o."
                 )
             self._file.truncate(0)
-            self._file.write(" ".join(me).encode())
+            self._file.write(self.owner)
         except OSError as error:
             raise unwritable(folder, error) from None
+        with contextlib.suppress(OSError):
+            os.fsync(self._file.fileno())  # the other nodes are about to read it
 
     def _is_held(self, owner: list[str], me: list[str]) -> bool:
         locked = False

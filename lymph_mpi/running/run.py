@@ -95,7 +95,7 @@ def run(
     stopper = Stopper(comm, started, parse_walltime(walltime) if isinstance(walltime, str) else walltime)
     stopper.callback = callback
     folder = None if output is None else Path(output)
-    with catching_signals():
+    with catching_signals(), stopper:
         checked = read_case(comm, case, overrides, lambda _: folder if resume else None)
         reporter = Quiet() if quiet else Reporter()
         return execute(comm, checked, folder, reporter, stopper, resume, overwrite, petsc_options, strict, verify)
@@ -209,7 +209,7 @@ def _conclude(simulation: Simulation, stopper: Stopper) -> dict[str, Any]:
     recorder = simulation.recorder
     try:
         reason = simulation.run(stopper)
-        stopper.drop_callback()
+        stopper.end_of_steps()
         if reason and recorder:
             # Before anything else, because a launcher may kill the ranks a second after its signal.
             simulation.save_snapshot()

@@ -148,20 +148,24 @@ def test_a_job_gets_the_tasks_per_node_that_it_asks_for(slurm, output):
 )
 @pytest.mark.launches
 def test_every_script_starts_the_tasks_of_two_nodes(slurm, tmp_path, script, arguments, options, tasks):
-    """In place of the program, each task notes its node. The step that has all tasks then ends the job."""
+    """In place of the program, each task notes its node. The step that has all tasks then ends the job.
+
+    The jobs export only a few names, and the tasks must still get what the scripts export.
+    """
     if not slurm.prefix:
         pytest.skip("The second node needs a private network, and that needs root.")
     (tmp_path / "bin").mkdir()
     programs = {
         "python": f'exec {shlex.quote(sys.executable)} "$@"',
         "lymph-mpi": f'[ "$SLURM_STEP_NUM_TASKS" = {tasks} ] || exit 0\n'
+        '[ "$OMPI_ALLOW_RUN_AS_ROOT" ] || exit 4\n'
         'echo "$SLURMD_NODENAME" >>"$LYMPH_VENV/nodes"\n'
         f'while [ "$(wc -l <"$LYMPH_VENV/nodes")" -lt {tasks} ]; do sleep 0.1; done\nexit 3',
     }
     for name, text in programs.items():
         (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{text}\n")
         (tmp_path / "bin" / name).chmod(0o755)
-    options = ("--partition=two", f"--export=ALL,LYMPH_VENV={tmp_path}", *options)
+    options = ("--partition=two", f"--export=PATH,LYMPH_HOME,LYMPH_TEST_CLUSTER,LYMPH_VENV={tmp_path}", *options)
     job = slurm.submit("srun", script, *arguments, options=options)
     assert slurm.finish(job) != 0, slurm.logs()
     nodes = Counter((tmp_path / "nodes").read_text().split())

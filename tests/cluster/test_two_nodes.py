@@ -1,0 +1,142 @@
+"""Runs on two "nodes" that talk over TCP: namespaces with their own host name, shared memory and local folder.
+
+A cable joins the two, and neither has a route to anywhere else. Run as a script, this file is what the ranks execute.
+"""
+
+import json
+import os
+import shlex
+import signal
+import subprocess
+import sys
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import pytest
+
+import lymph_mpi as lm
+from lymph_mpi.running import stopping
+
+CASE = Path(__file__).with_name("front.toml")
+SHORT = {"time.end": 0.12, "mesh.voronoi": 40, "output.formats": ["vtu"]}
+ADDRESSES = {"node-a": "192.0.2.1", "node-b": "192.0.2.2"}
+SPACES = ("--uts", "--net", "--mount", "--ipc")
+# The process that holds a node's namespaces ends when its input does.
+NODE = """
+hostname "$0"
+mount -t tmpfs tmpfs /dev/shm
+mount -t tmpfs tmpfs "$1/local"
+mount --bind "$1/hosts" /etc/hosts
+ip link set lo up
+echo ready
+exec cat
+"""
+
+
+def end_processes(network):
+    """Those of one node. The launcher cannot end its daemon on a node that is cut off."""
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if os.readlink(process / "ns/net") == network:
+                os.kill(int(process.name), signal.SIGKILL)
+
+
+class Nodes:
+    def __init__(self, folder, stack):
+        self.folder, self.local = folder, folder / "local"
+        self.local.mkdir()
+        (folder / "hosts").write_text(
+            "".join(f"{a} {n}\n" for n, a in (ADDRESSES | {"localhost": "127.0.0.1"}).items())
+        )
+        self.holders = {}
+        for name in ADDRESSES:
+            command = ["unshare", *SPACES, "sh", "-ec", NODE, name, folder]
+            holder = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+            assert holder.stdout.readline(), "No namespaces can be made here."
+            self.holders[name] = holder.pid
+            stack.callback(end_processes, os.readlink(f"/proc/{holder.pid}/ns/net"))
+        self.call("node-a", *f"ip link add cable type veth peer name cable netns {self.holders['node-b']}".split())
+        for name, address in ADDRESSES.items():
+            self.call(name, "sh", "-ec", f"ip address add {address}/24 dev cable; ip link set cable up")
+        # In place of ssh: options, the host, and a command.
+        self.agent = folder / "agent"
+        self.agent.write_text(
+            '#!/bin/sh\nwhile [ "$1" != node-b ]; do shift; done\nshift\n'
+            f'exec {shlex.join(self.entering("node-b"))} sh -c "$*"\n'
+        )
+        self.agent.chmod(0o755)
+
+    def entering(self, name):
+        return ["nsenter", *SPACES, f"--target={self.holders[name]}"]
+
+    def call(self, name, *command):
+        return subprocess.check_output([*self.entering(name), *map(str, command)], text=True)
+
+    def run(self, *arguments):
+        """One rank on each node. The exit status and all that was printed."""
+        from support import mpi_installation, mpi_settings
+
+        kind, launcher = mpi_installation()
+        hosts = ["--host" if kind == "openmpi" else "-hosts", ",".join(ADDRESSES)]
+        settings = {
+            "OMPI_MCA_btl": "self,tcp",
+            "OMPI_MCA_plm_rsh_agent": str(self.agent),
+            "PRTE_MCA_plm_ssh_agent": str(self.agent),
+            "HYDRA_LAUNCHER": "ssh",
+            "HYDRA_LAUNCHER_EXEC": str(self.agent),
+            "TMPDIR": "/dev/shm",
+            "LYMPH_TEST_CLUSTER": "1",
+        }
+        command = [*self.entering("node-a"), launcher, *hosts, "-n", "2", sys.executable, __file__, *arguments]
+        # Not a pipe, which the launcher's daemon on a node that is cut off would hold open.
+        with open(self.folder / "log", "w") as log:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+            status = subprocess.call(command, env=mpi_settings() | settings, timeout=120, **streams)
+        return status, (self.folder / "log").read_text()
+
+
+@pytest.fixture
+def nodes(tmp_path):
+    if os.geteuid():
+        pytest.skip("Making the nodes takes root.")
+    with ExitStack() as stack:
+        yield Nodes(tmp_path, stack)
+
+
+def refused_and_shared(local, shared):
+    Path(local).mkdir()
+    Path(local, ".lock").write_text("left by a killed run")
+    with pytest.raises(lm.InputError, match="Rank 1, on node-b, has a folder .* of its own"):
+        lm.run(CASE, local, overrides=SHORT, callback=lambda *_: pytest.fail("the run began"))
+    assert lm.run(CASE, shared, overrides=SHORT, walltime=3600, quiet=True).finished
+
+
+@pytest.mark.launches
+def test_two_nodes_agree_with_one_rank_and_need_a_shared_folder(nodes):
+    status, output = nodes.run("refused_and_shared", nodes.local / "out", nodes.folder / "out")
+    assert status == 0, output
+    alone, spread = lm.run(CASE, overrides=SHORT, quiet=True), lm.Snapshot(nodes.folder / "out")
+    summary = json.loads((nodes.folder / "out/summary.json").read_text())
+    assert (summary["ranks"], spread.step, summary["degrees"]) == (2, 12, alone.summary["degrees"])
+    assert summary["integrals"] == pytest.approx(alone.summary["integrals"], rel=1e-9)
+    [cable] = json.loads(nodes.call("node-b", "ip", "-json", "-statistics", "link", "show", "cable"))
+    assert cable["stats64"]["rx"]["packets"] > 200
+
+
+def cut_off():
+    def cut(*_):
+        if lm.rank() == 1:
+            subprocess.run(["ip", "link", "set", "cable", "down"], check=True)
+
+    stopping.LEAST_GRACE = 2
+    lm.run(CASE, overrides=SHORT, walltime=0.01, callback=cut, quiet=True)
+
+
+@pytest.mark.launches
+def test_a_cut_link_does_not_outlive_the_wall_time(nodes):
+    status, output = nodes.run("cut_off")
+    assert status != 0 and "error: The wall time is over" in output, output
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
