@@ -19,7 +19,7 @@ from lymph_mpi.expressions.variables import COORDINATES
 from lymph_mpi.images.image import Image
 from lymph_mpi.images.labels import labels_on, lattice_on
 from lymph_mpi.images.reading import checksum, open_image
-from lymph_mpi.images.symbols import CONVENTIONS, image_symbols, layout
+from lymph_mpi.images.symbols import CONVENTIONS, better_convention, image_symbols, layout
 from lymph_mpi.mesh.agglomeration.averages import DIRECTION, holds_directions
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.mesh.whole import Mesh
@@ -124,6 +124,8 @@ def _load(name: str, given: Any, base: Path, is_fibre: bool) -> LoadedImage:
     size = " × ".join(f"{step:.4g}" for step in grid.spacing)
     span = f"from {np.fmin.reduce(values, axis=None):.4g} to {np.fmax.reduce(values, axis=None):.4g}"
     facts = [f"{key} has {' × '.join(map(str, grid.shape))} voxels of {size}, and {content} {span}", *source.remarks]
+    if count == 6 and (other := better_convention(values.reshape(-1, count), convention)):
+        facts.append(f'most are not positive definite, and would be with {key}.convention = "{other}"')
     entry = {**section.table, "file": str(source.path), "sampling": sampling, "convention": convention}
     if places is None:
         del entry["convention"]

@@ -15,8 +15,18 @@ from lymph_mpi.images.grid import Grid
 from lymph_mpi.images.source import Box, Source, chosen_array, require_real, require_room, scaled
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".grd")
-_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value")
-_DEFAULT_FILL = 9.969209968386869e36  # what the library leaves in real numbers that were never written
+_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+# What the library leaves in entries that were never written, by their type. Bytes have no such value.
+_DEFAULT_FILLS = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": -(2**15) + 1,
+    "i4": -(2**31) + 1,
+    "i8": -(2**63) + 2,
+    "u2": 2**16 - 1,
+    "u4": 2**32 - 1,
+    "u8": 2**64 - 2,
+}
 
 
 class _Variable(NamedTuple):
@@ -28,8 +38,11 @@ class _Variable(NamedTuple):
         stored = np.array(self.data[index])
         factor = float(np.ravel(self.attributes.get("scale_factor", 1))[0])
         offset = float(np.ravel(self.attributes.get("add_offset", 0))[0])
-        marks = [np.ravel(self.attributes[name]) for name in ("_FillValue", "missing_value") if name in self.attributes]
-        missing = np.isin(stored, np.concatenate([[_DEFAULT_FILL], *marks]))
+        is_unsigned = stored.dtype.kind == "i" and np.bytes_(self.attributes.get("_Unsigned", "")).lower() == b"true"
+        fill = self.attributes.get("_FillValue", _DEFAULT_FILLS.get(stored.dtype.str[1:], ()))
+        missing = np.isin(stored, fill) | np.isin(stored, self.attributes.get("missing_value", ()))
+        if is_unsigned:
+            stored = stored.view(stored.dtype.str.replace("i", "u"))
         values = scaled(stored, factor, offset)
         return np.where(missing, np.nan, values) if missing.any() else values
 

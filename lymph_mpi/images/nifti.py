@@ -89,6 +89,8 @@ def open_nifti(path: Path, volume: object) -> Source:
         is_symmetric = header.get_intent()[0] == "symmetric matrix"
         if not header["sform_code"] and not header["qform_code"]:
             remarks.append("its header has no orientation, so it is centred, with x mirrored")
+        elif header["sform_code"] and header["qform_code"] and np.linalg.det(image.affine) * header["pixdim"][0] < 0:
+            remarks.append("the two maps in its header disagree about left and right, and the sform is taken")
         if unit := {1: "metres", 3: "micrometres"}.get(int(header["xyzt_units"]) % 8):
             remarks.append(f"its lengths are {unit}")
     return _Nifti(

@@ -15,6 +15,7 @@ from lymph_mpi.images.source import Source
 
 CONVENTIONS = ("nifti", "fsl")
 TRIANGLES = {"nifti": [[0, 1, 3], [1, 2, 4], [3, 4, 5]], "fsl": [[0, 1, 2], [1, 3, 4], [2, 4, 5]]}
+_SAMPLES = 10_000
 
 
 def layout(source: Source, convention: str) -> Array | None:
@@ -27,6 +28,15 @@ def layout(source: Source, convention: str) -> Array | None:
     if count == 9 or source.components == (2, 2):
         return np.arange(count).reshape(math.isqrt(count), -1)
     return np.arange(count) if count in (2, 3) else None
+
+
+def better_convention(tensors: Array, convention: str) -> str | None:
+    """Of six components (voxels, 6): the other convention, if it makes most of them positive and this one does not."""
+    some = tensors[:: len(tensors) // _SAMPLES + 1].astype(float)
+    some = some[np.isfinite(some).all(axis=1) & some.any(axis=1)]
+    positive = {word: (np.linalg.eigvalsh(some[:, places])[:, 0] > 0).sum() for word, places in TRIANGLES.items()}
+    best = max(positive, key=positive.__getitem__)
+    return best if positive[best] > len(some) / 2 > positive[convention] else None
 
 
 def _fsl_axes(grid: Grid) -> Array:

@@ -91,6 +91,25 @@ def test_uneven_and_descending_axes(tmp_path, name, order, monkeypatch):
     assert (source.read(box) == source.read((slice(None),) * 3)[box]).all()
 
 
+def test_unwritten_and_unsigned_integers_in_netcdf(tmp_path):
+    with netcdf_file(tmp_path / "a.nc", "w") as file:
+        file.createDimension("x", 2)
+        file.createVariable("x", "d", ("x",))[:] = [0, 1]
+        file.createVariable("gap", "h", ("x",))[:] = [7, -32767]
+        file.createVariable("byte", "b", ("x",))[:] = [100, -56]
+        file.variables["byte"]._Unsigned = "true"
+    images = {name: {"file": tmp_path / "a.nc", "array": name} for name in ("gap", "byte")}
+    assert sample(images, ["gap", "byte"], [[0.5], [0]], (1,)).ravel().tolist() == [7, 150]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_header_that_disagrees_about_left_and_right(tmp_path, sign):
+    image = nibabel.Nifti1Image(np.ones(SHAPE), np.diag([-2.0, 2, 2, 1]))
+    image.set_qform(np.diag([2.0 * sign, 2, 2, 1]), code=1, update_affine=False)
+    nibabel.save(image, tmp_path / "a.nii")
+    assert ("disagree" in load_images({"images": {"a": "a.nii"}}, tmp_path)["a"].note) == (sign > 0)
+
+
 def test_a_section_serves_a_2d_mesh_and_a_map_a_3d_one(tmp_path):
     np.savez(tmp_path / "section.npz", x=[0, 1], z=[0, -2], v=[[0, 2], [10, 12]])
     assert sample({"v": tmp_path / "section.npz"}, "v", [[0.5], [-0.5]]) == pytest.approx([5.5])
@@ -157,6 +176,13 @@ def test_tensors_arrive_in_the_axes_of_the_mesh(tmp_path, seed, convention):
         sample(images, "1 + D", points, (0, 2))
     with pytest.raises(InputError, match="must be a list of 3, which D is not"):
         sample(images, "D", points, (1,))
+
+
+@pytest.mark.parametrize("convention", ["nifti", "fsl"])
+def test_the_wrong_order_of_a_tensor_is_pointed_out(tmp_path, convention):
+    path = save(tmp_path / "D.nii", TENSOR[np.triu_indices(3)] * (np.indices((*SHAPE, 6))[0] > 3))
+    note = load_images({"images": {"D": {"file": path, "convention": convention}}}, Path())["D"].note
+    assert ('would be with images.D.convention = "fsl"' in note) == (convention == "nifti")
 
 
 def test_fsl_vectors_are_the_same_however_the_voxels_are_stored(tmp_path):
