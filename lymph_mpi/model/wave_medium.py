@@ -1,10 +1,11 @@
-"""What attenuation and matched layers need to know of a medium, beside its kernels."""
+"""What attenuation, matched layers and the checks of solids need to know of a medium, beside its kernels."""
 
 import copy
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.kernels.arguments import Cell, Side
+from lymph_mpi.kernels.algebra import Function, Pair
+from lymph_mpi.kernels.arguments import Cell, Face, Side
 from lymph_mpi.model.attenuation import Attenuation
 from lymph_mpi.model.model import Model
 from lymph_mpi.model.parameters import Condition, Parameter
@@ -54,6 +55,17 @@ class WaveMedium(Model[Unknown]):
     def continuous_factor(self, side: Side) -> Array | float:
         """The field times this is what the interior kernel keeps from jumping."""
         return 1.0
+
+
+@runtime_checkable
+class Bending(Protocol):
+    """A solid that can tell how much of its strain energy a solution misses. All three are twice an energy."""
+
+    def strain_energy(self, u: Function, cell: Cell, least_strain: float) -> Array: ...
+
+    def missed_between(self, u: Pair[Function], face: Face, reach: Array) -> Array: ...
+
+    def missed_on_boundary(self, u: Function, face: Side) -> Array | None: ...
 
 
 class Lossless(Model[Any]):

@@ -153,6 +153,26 @@ class Elastic(WaveMedium[Function]):
         along_axes = [moduli.along(axis) for axis in identity(cell.x)]
         return np.sqrt(np.max(along_axes, axis=0) / cell.density)
 
+    # What a solution misses.
+
+    def strain_energy(self, u: Function, cell: Cell, least_strain: float) -> Array:
+        floor = cell.mu * dot(u.value, u.value) * (least_strain / cell.diameter) ** 2
+        return inner(self.moduli(cell).stress(u), u.grad) + floor
+
+    def missed_between(self, u: Pair[Function], face: Face, reach: Array) -> Array:
+        """A stress that is taken as level over a length `reach` leaves a jump, and misses a twelfth of its square."""
+        k, n = self.face_weights(face), face.normal
+        gap = self.traction(u.plus, face.plus, n) - self.traction(u.minus, face.minus, n)
+        gap = gap - dot(face.plus.moment - face.minus.moment, n)
+        penalty = face.weighted_penalty(k, Pair(self.penalised(face.plus), self.penalised(face.minus)))
+        return penalty * dot(jump(u), jump(u)) + reach / 12 * dot(gap, gap) / np.maximum(*k)
+
+    def missed_on_boundary(self, u: Function, face: Side) -> Array | None:
+        if not face.essential:
+            return None
+        gap = fixed_part(u.value, face) - fixed_part(face.value, face)
+        return face.penalty * self.penalised(face) * dot(gap, gap)
+
     # The kernels.
 
     def mass(self, u: Function, v: Function, cell: Cell) -> Array:

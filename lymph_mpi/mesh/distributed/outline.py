@@ -8,12 +8,24 @@ from lymph_mpi.mesh.distributed.local import LocalMesh
 _MOST = 500
 
 
+def on_curves(mesh: LocalMesh, sides: Array) -> Array:
+    """(sides,): whether a normal differs from another, on any rank, by less than at a corner. Collective.
+
+    A curve has at least three such normals.
+    """
+    own, places = np.unique(np.round(mesh.geometry.side_normal[sides], 2) + 0.0, axis=0, return_inverse=True)
+    normals = np.unique(np.concatenate(mesh.comm.allgather(own[:_MOST])), axis=0)[:_MOST]
+
+    def bends(some: Array) -> Array:
+        gaps = np.sqrt(np.abs((some**2).sum(axis=1)[:, None] + (normals**2).sum(axis=1) - 2 * some @ normals.T))
+        return ((gaps > 0.0201) & (gaps < 0.7)).any(axis=1)
+
+    return bends(own)[places.ravel()] & (bends(normals).sum() >= 3)
+
+
 def is_curved(mesh: LocalMesh, sides: Array) -> bool:
-    """Whether the sides of all ranks have several normals that differ by less than a corner would. Collective."""
-    own = np.unique(np.round(mesh.geometry.side_normal[sides], 2) + 0.0, axis=0)[:_MOST]
-    normals = np.unique(np.concatenate(mesh.comm.allgather(own)), axis=0)[:_MOST]
-    gaps = np.linalg.norm(normals[:, None] - normals, axis=2)
-    return bool(((gaps > 0.02) & (gaps < 0.7)).any(axis=1).sum() >= 3)
+    """Collective."""
+    return mesh.comm.any(on_curves(mesh, sides).any())
 
 
 def outline_error(mesh: LocalMesh) -> Array:
