@@ -106,6 +106,7 @@ def export_nifti(snapshots: Sequence[Snapshot], path: Path, name: str | None, ex
     affine = _affine(grid)
     kind = nibabel.Nifti1Image if max(grid.shape) <= _LONGEST_AXIS else nibabel.Nifti2Image
     image = kind(values.reshape(*(*grid.shape, 1)[:3], *further), affine)
+    image.set_qform(affine, code="aligned", update_affine=False)  # some viewers read only this map
     header = image.header
     header.set_intent(("none", "vector", "symmetric matrix")[rank], (3,) if rank == 2 else ())
     header["descrip"] = f"lymph_mpi: {name}".encode("ascii", "replace")[:79]

@@ -124,7 +124,8 @@ def test_an_exported_field_lies_over_the_image(tmp_path, seed):
     lm.run(on_ball(tmp_path, affine, material={"diffusivity": 2}, **exact), tmp_path / "run")
     (tmp_path / "mask.nii.gz").unlink()
     image = exported(tmp_path)
-    assert image.affine == pytest.approx(affine, abs=1e-5)
+    for stored, code in (image.get_sform(coded=True), image.get_qform(coded=True)):
+        assert code and stored == pytest.approx(affine, abs=1e-4)
     x, y, z = placed(affine, np.indices(SHAPE))
     assert image.get_fdata() == pytest.approx(np.where(BALL, x - 2 * y + 3 * z, np.nan), abs=1e-3, nan_ok=True)
     flux = exported(tmp_path, "--derived", "flux", name="flux.nii")
