@@ -18,7 +18,7 @@ from lymph_mpi.expressions.sampling import samplers_in
 from lymph_mpi.expressions.variables import COORDINATES
 from lymph_mpi.images.image import Image
 from lymph_mpi.images.labels import labels_on, lattice_on
-from lymph_mpi.images.reading import checksum, open_image
+from lymph_mpi.images.reading import checksum, is_image_name, open_image
 from lymph_mpi.images.symbols import CONVENTIONS, better_convention, image_symbols, layout
 from lymph_mpi.mesh.agglomeration.averages import DIRECTION, holds_directions
 from lymph_mpi.mesh.distributed.local import LocalMesh
@@ -154,10 +154,10 @@ class ImageMesh:
         """`constants` gives the case's constants, which may be formulas in the symbols that it is passed."""
         self.dimension = max((loaded.image.source.grid.dimension for loaded in images.values()), default=0)
         text = section.get("image")
-        if self.dimension < 2 or not isinstance(text, str):
+        if self.dimension < 2 or not isinstance(text, str) or is_image_name(text.strip()):
             raise InputError(
-                "mesh.image is a formula in images with two or three axes. Name the file under [images], as in labels "
-                '= "FILE", and write image = "labels".'
+                "mesh.image is a formula in images with two or three axes. Name the file under [images], as in "
+                'labels = "FILE", and write image = "labels".'
             )
         symbols = with_images({axis: variable(axis) for axis in COORDINATES[: self.dimension]}, images, self.dimension)
         self._formula = parse(text, {**symbols, **constants(symbols)}, "mesh.image")

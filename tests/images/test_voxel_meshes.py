@@ -136,7 +136,7 @@ def test_coarse_voxels_neither_swell_nor_shift_a_mask(tmp_path):
     [
         ({"image": "a > 9"}, "0 in every voxel"),
         ({"image": "a - 5"}, r"mesh.image is -4 at \(0, 0, 0\)"),
-        ({"image": "a.nii"}, "mesh.image"),
+        ({"image": "a.nii"}, r"Name the file under \[images\]"),
         ({"voxel": 1e-4}, "Give a larger mesh.voxel"),
         ({"cells": 28}, "27 voxels cannot become 28 cells"),
     ],
@@ -145,6 +145,11 @@ def test_mistakes(tmp_path, keys, message):
     save(tmp_path / "a.nii", np.ones((3, 3, 3), dtype=np.uint8))
     with pytest.raises(lm.InputError, match=message):
         mesh_of(tmp_path / "a.nii", **keys)
+
+
+def test_an_image_is_no_mesh_file(tmp_path):
+    with pytest.raises(lm.InputError, match="This is an image.*mesh.image"):
+        lm.read_mesh(save(tmp_path / "a.nii.gz", np.ones((3, 3, 3))))
 
 
 def test_the_command(tmp_path, capsys):

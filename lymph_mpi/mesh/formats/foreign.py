@@ -6,7 +6,9 @@ _OPENFOAM = "OpenFOAM's meshes are not read. Run foamToVTK, and give the interna
 FLUENT = "Fluent's files are not read. Open it in ParaView, and save the volume as .vtu."
 _THROUGH_PARAVIEW = "This kind of VTK or EnSight file is not read. In ParaView, apply Merge Blocks and save a .vtu."
 _GEOMETRY = "This is a geometry, not a mesh. Mesh it, for instance in Gmsh, and give that file."
+_IMAGE = "This is an image. Make a mesh of it with mesh.image, or with 'lymph-mpi mesh generate --image'."
 _ADVICE = {
+    _IMAGE: (".nii", ".nii.gz", ".mgz", ".mgh"),
     _OPENFOAM: (".foam", ".openfoam"),
     FLUENT: (".cas", ".cas.gz", ".cas.h5", ".msh.h5", ".dat.h5"),
     _THROUGH_PARAVIEW: (".vtp", ".vti", ".vtr", ".vts", ".vtm", ".vtkhdf", ".case", ".encas"),
