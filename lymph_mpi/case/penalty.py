@@ -7,6 +7,7 @@ from lymph_mpi.case.transport import tables_of
 from lymph_mpi.model.model import Model
 from lymph_mpi.physics.transport import has_transport
 from lymph_mpi.physics.waves import Waves
+from lymph_mpi.space.method import Method
 
 # Methods and physics only. Outputs, data and other spellings must not change a case's numbers.
 _NEW_KEYS = {
@@ -50,3 +51,16 @@ def uses_new_method(document: Mapping[str, Any], model: Model[Any]) -> bool:
         or has_transport(model)
         or (isinstance(model, Waves) and _has_new_waves(document))
     )
+
+
+def slow_penalty_note(document: Mapping[str, Any], method: Method) -> str | None:
+    """What to tell a user whose run takes several times longer because it keeps the old default."""
+    if method.penalty is None or _section(document, "space").keys() & {"penalty", "penalty_rule"}:
+        return None
+    if _word(_section(document, "time").get("scheme")) == "leapfrog":
+        gain = "allows a stable step that is several times longer"
+    elif _word(_section(document, "solver").get("linear")) == "iterative":
+        gain = "makes the iterative solver several times faster"
+    else:
+        return None
+    return f'This case keeps the default penalty of {method.penalty:g}. space.penalty = "auto" {gain}.'

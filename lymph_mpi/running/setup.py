@@ -10,6 +10,7 @@ from lymph_mpi.adaptivity.rebalancing import rebalanced
 from lymph_mpi.arrays import Array
 from lymph_mpi.case.images import keep_only_needed
 from lymph_mpi.case.mesh_source import MeshSource, refuse_oversized
+from lymph_mpi.case.penalty import slow_penalty_note
 from lymph_mpi.case.settings import Case
 from lymph_mpi.case.statement import state_problem
 from lymph_mpi.checks.selections import check_selections
@@ -154,6 +155,8 @@ def set_up(
         timeless = {name: node for name, node in problem.symbols.items() if not node.changes}
         cells: Table = {"wanted": cell_degrees(mesh, case.degree, timeless)}
         cells |= stored_rows(snapshot, mesh.first, mesh.first + mesh.owned) if snapshot else {"degree": cells["wanted"]}
+    if advice := slow_penalty_note(case.document, problem.method):
+        note(advice)
     mesh = with_inner_boundaries(mesh, problem, note)
     if case.adapt:
         cells["wanted"] = np.minimum(cells["degree"], case.adapt.max_degree)

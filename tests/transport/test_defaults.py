@@ -25,6 +25,15 @@ def test_only_a_new_method_changes_the_default_penalty(changes, penalty):
     assert read_case(world(), HEAT, changes).method(2).penalty == penalty
 
 
+def test_a_note_says_when_the_old_default_slows_leapfrog(capsys):
+    case = {"model": "waves", "mesh": {"grid": [2, 2]}, "material": [{"medium": "acoustic", "density": 1, "speed": 1}]}
+    case["time"] = {"end": 0.002, "step": 0.001, "scheme": "leapfrog"}
+    lm.run(case, quiet=False)
+    assert 'space.penalty = "auto"' in capsys.readouterr().out
+    lm.run(case, overrides={"space.penalty": 10}, quiet=False)
+    assert 'space.penalty = "auto"' not in capsys.readouterr().out
+
+
 def cell_values(formula, comm=None):
     """In the order of the cells of a grid of 20 by 20."""
     space = lm.function_space(lm.grid_mesh([20, 20]), 1, comm=comm)
