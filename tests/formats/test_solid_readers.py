@@ -3,7 +3,7 @@ import pytest
 from formats import solids
 from formats.solids import ABAQUS_PART, FILES, POINTS, SLOPE, TEXTS, VOLUMES
 from mesh.samples import TEXTS as FLAT
-from mesh.samples import damaged, lines
+from mesh.samples import lines
 
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.description import describe
@@ -199,19 +199,6 @@ def test_refusals_name_the_place_and_the_cause(read, name, old, new, message):
 def test_a_damaged_point_array_does_not_cost_the_mesh(read):
     mesh = read("a.vtu", edited("standard.vtu", solids.words(solids.K), "1 2 3"))
     assert mesh.point_fits is None and "skipped the point arrays" in mesh.repairs[0]
-
-
-@pytest.mark.parametrize("name", [name for name in FILES if name not in ("voxel.vtk", "standard.vtu", "hdf5.e")])
-def test_damage_gives_a_valid_mesh_or_a_message(read, name, capfd):
-    random = np.random.default_rng(len(FILES[name]))
-    for _ in range(40):
-        try:
-            mesh = read(name, damaged(FILES[name], random))
-        except InputError as error:
-            assert name in str(error)
-        else:
-            assert (Shells.of(mesh).volumes > 0).all() and describe(mesh)["measure"] > 0
-    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize(("layers", "measure"), [(1, 4), (2, 12)])

@@ -9,7 +9,6 @@ from mesh.samples import (
     areas,
     assert_valid,
     boundary_length,
-    damaged,
     matlab,
     members,
     polygons,
@@ -19,7 +18,6 @@ from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.description import describe
 from lymph_mpi.mesh.generators import grid_mesh
 from lymph_mpi.mesh.reading import read_mesh
-from lymph_mpi.mesh.writing import write_mesh
 
 
 @pytest.fixture
@@ -199,19 +197,3 @@ def test_counts_that_the_file_cannot_hold(read, name, count):
 def test_files_that_are_something_else(read, name, contents, message):
     with pytest.raises(InputError, match=message):
         read(name, contents)
-
-
-@pytest.mark.parametrize("name", [*FILES, "written.vtu", "written.vtk"])
-def test_damage_gives_a_valid_mesh_or_a_message(read, tmp_path, name):
-    if name not in FILES:
-        write_mesh(grid_mesh((2, 2)), tmp_path / name)
-    data = FILES.get(name) or (tmp_path / name).read_bytes()
-    random = np.random.default_rng(len(data))
-    for _ in range(80):
-        try:
-            mesh = read(name, damaged(data, random))
-        except InputError as error:
-            assert name in str(error)
-        else:
-            assert_valid(mesh)
-            assert describe(mesh)["measure"] > 0

@@ -67,7 +67,7 @@ def _names(variables: _Variables, key: str) -> list[str]:
 def _groups(variables: _Variables, prefix: str, listing: str) -> Iterator[tuple[int, int, str | None]]:
     """The place, counted from 1, the number and the name of each block or set that is not empty."""
     places = sorted(int(found[1]) for key in variables if (found := re.fullmatch(rf"{listing}(\d+)", key)))
-    numbers, names = variables.get(f"{prefix}_prop1", np.zeros(0)), _names(variables, f"{prefix}_names")
+    numbers, names = np.ravel(variables.get(f"{prefix}_prop1", [])), _names(variables, f"{prefix}_names")
     for k in places:
         yield k, int(numbers[k - 1]) if k <= len(numbers) else k, "".join(names[k - 1 : k]) or None
 

@@ -107,7 +107,9 @@ def _add_field(file: Hdf5, name: str, mesh_name: str, places: dict[str, Array], 
             chosen = integers(file.values(file.root["PROFILS"][profile]["PFL"]), "profiles") - 1
             rows = rows[np.where(chosen < 0, len(rows), chosen)]
         # Values at a cell's Gauss points or nodes count by their mean.
-        values = file.values(group["CO"]).reshape(components, len(rows), -1).mean(axis=2, dtype=float).T
+        stored = file.values(group["CO"])
+        values = stored.reshape(components, len(rows), stored.size // max(components * len(rows), 1) or 1)
+        values = values.mean(axis=2, dtype=float).T
         if label not in arrays[at_nodes]:
             size = len(places["NOE"]) if at_nodes else sum(map(len, places.values())) - len(places["NOE"])
             file.allowance.spend(8 * size * components)
