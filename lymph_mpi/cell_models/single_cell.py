@@ -121,12 +121,14 @@ class Beat(NamedTuple):
     states: Array  # (n, states)
 
     def repolarised(self) -> float | None:
-        """When V has come 90% of the way back from its peak to where it started."""
+        """When V has first come 90% of the way back from its peak to where it started. A pacemaker beats again."""
         potential = self.states[:, 0]
-        peak = int(potential.argmax())
-        level = 0.1 * potential[peak] + 0.9 * potential[: peak + 1].min()
-        after = peak + int((potential[peak:] < level).argmax())
-        if after == peak:
+        highest = potential.max()
+        start = potential[: potential.argmax() + 1].min()
+        excited = int((potential >= (start + highest) / 2).argmax())
+        level = 0.1 * highest + 0.9 * start
+        after = excited + int((potential[excited:] < level).argmax())
+        if after == excited:
             return None
         return float(np.interp(level, potential[[after, after - 1]], self.times[[after, after - 1]]))
 

@@ -10,7 +10,7 @@ from lymph_mpi import InputError
 from lymph_mpi.case.cell_model import field_names
 from lymph_mpi.cell_models.cellml import read_cellml
 from lymph_mpi.cell_models.equations import CellModel
-from lymph_mpi.cell_models.single_cell import first_beat
+from lymph_mpi.cell_models.single_cell import Beat, Pacing, first_beat
 from lymph_mpi.cli.main import main
 from lymph_mpi.expressions.calculus import derivative
 from lymph_mpi.expressions.evaluation import evaluate
@@ -134,6 +134,13 @@ def test_a_single_cell_follows_scipy(read):
     beat = first_beat(read(text | {"membrane": text["membrane"].replace("dimensionless 30", "dimensionless 40")}))
     assert beat.states[-1, 0] == pytest.approx(squid_after(beat.times[-1])[0], abs=1e-3)
     assert 2 < beat.repolarised() < 4
+
+
+def test_a_pacemaker_is_repolarised_after_its_first_beat_though_a_later_one_is_higher():
+    times = np.linspace(0, 3.5, 701)
+    potential = (1 + 1e-4 * times) * np.sin(np.pi * times) ** 2
+    beat = Beat(Pacing(1, 3.5, 0, 0), times, potential[:, None])
+    assert beat.repolarised() == pytest.approx(1 - np.arcsin(0.1**0.5) / np.pi, abs=1e-3)
 
 
 def test_the_command_lists_and_draws(tmp_path, capsys):
