@@ -10,6 +10,8 @@ from benchmarks.hardware import describe_hardware
 from benchmarks.processes import JobFailed
 from benchmarks.report import save_part
 
+_NEED_CELLML = ("cell_models", "niederer")
+
 
 @dataclass(frozen=True)
 class Options:
@@ -19,6 +21,7 @@ class Options:
     emilia: Path | None
     against: Path | None
     atlas: tuple[Path, ...] = ()
+    cellml: Path | None = None
 
     def size(self, full, quick):
         return quick if self.quick else full
@@ -41,7 +44,9 @@ def _parse(program, parts, mesh_flag):
         parser.add_argument("--against", type=Path, metavar="DIR", help="the other checkout, for the part release")
     if "atlas" in parts:
         parser.add_argument("--atlas", type=Path, nargs=2, metavar=("GREY", "WHITE"), help="the images of brain-atlas")
-    parser.set_defaults(against=None, atlas=())
+    if "cell_models" in parts:
+        parser.add_argument("--cellml", type=Path, metavar="DIR", help="the CellML files of Chaste's collection")
+    parser.set_defaults(against=None, atlas=(), cellml=None)
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help=f"default: results/{program}[-quick]")
     given = parser.parse_intermixed_args()
     if unknown := [name for name in given.names if name not in parts]:
@@ -54,12 +59,20 @@ def _parse(program, parts, mesh_flag):
         parser.error("release needs --against DIR, a checkout of lymph_mpi. 'git worktree add DIR COMMIT' makes one.")
     if ("atlas" in given.names and not given.atlas) or not all(path.is_file() for path in given.atlas):
         parser.error("atlas needs --atlas GREY WHITE. 'lymph-mpi examples brain-atlas' says where to get them.")
+    if (given.cellml or set(given.names) & set(_NEED_CELLML)) and not (
+        given.cellml and any(given.cellml.glob("*.cellml"))
+    ):
+        parser.error(
+            "--cellml needs the folder cellml of https://github.com/Chaste/cellml, for the parts on cell models."
+        )
     folder = given.output or Path("results", program + "-quick" * given.quick)
     needs = {"emilia": given.emilia, "release": given.against}
     atlas = tuple(path.resolve() for path in given.atlas)
-    names = given.names or [name for name in parts if (needs | {"atlas": atlas}).get(name, True)]
+    cellml = given.cellml and given.cellml.resolve()
+    inputs = needs | {"atlas": atlas} | dict.fromkeys(_NEED_CELLML, cellml)
+    names = given.names or [name for name in parts if inputs.get(name, True)]
     paths = [path and path.resolve() for path in needs.values()]
-    return names, Options(folder.resolve(), given.quick, given.whole, *paths, atlas=atlas)
+    return names, Options(folder.resolve(), given.quick, given.whole, *paths, atlas=atlas, cellml=cellml)
 
 
 def run_parts(program, title, preface, modules, mesh_flag):
@@ -75,6 +88,7 @@ def run_parts(program, title, preface, modules, mesh_flag):
         started, command = time.monotonic(), f"scripts/{program} {name}"
         command += " --quick" * options.quick + " --whole" * options.whole + f" {mesh_flag} MESH" * (name == "emilia")
         command += " --against DIR" * (name == "release") + " --atlas GREY WHITE" * (name == "atlas")
+        command += " --cellml DIR" * (name in _NEED_CELLML)
         try:
             items = list(parts[name].measure(options))
         except JobFailed as error:

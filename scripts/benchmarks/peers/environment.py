@@ -1,4 +1,4 @@
-"""The peers' own Python environment, since reyna pins versions of NumPy and Numba."""
+"""The peers' own Python environment, since they pin versions of NumPy and Numba."""
 
 import os
 import sys
@@ -9,16 +9,20 @@ from benchmarks.processes import launch, timed_call
 _SCRIPTS = Path(__file__).parents[2]
 
 
-def peer_process():
-    """The arguments of `best_of` that run a job there. It is installed on first use."""
-    folder = Path(os.environ.get("LYMPH_PEERS_VENV", _SCRIPTS.parent / ".venv-peers")).absolute()
+def peer_process(alone=None):
+    """The arguments of `best_of` that run a job there. It is installed on first use.
+
+    A package that is named as `alone` gets an environment of its own within it.
+    """
+    folder = Path(os.environ.get("LYMPH_PEERS_VENV", _SCRIPTS.parent / ".venv-peers"), alone or "").absolute()
+    packages = [alone] if alone else ["ngsolve", "reyna"]
     python, stamp = folder / "bin" / "python", folder / "installed"
     # NGSolve finds its compiler wrapper on the PATH.
     variables = {"PYTHONPATH": str(_SCRIPTS), "PATH": f"{python.parent}{os.pathsep}{os.environ['PATH']}"}
     if not stamp.exists():
-        print(f"Installing NGSolve and reyna into {folder}.", file=sys.stderr)
+        print(f"Installing {' and '.join(packages)} into {folder}.", file=sys.stderr)
         launch(["-m", "venv", folder])
-        launch(["-m", "pip", "install", "ngsolve", "reyna"], python=python, variables=variables)
+        launch(["-m", "pip", "install", *packages], python=python, variables=variables)
         stamp.touch()
     return {"python": python, "variables": variables}
 
