@@ -1,5 +1,6 @@
 """One cell by itself, paced by pulses and integrated by SciPy's LSODA."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +19,9 @@ from lymph_mpi.keys import key
 
 _TOLERANCE = 1e-7
 _SMALLEST_SIZE = 1e-5  # of a state that starts at 0; calcium at rest is 1e-4 in mM
-_MOST_STEPS = 200_000  # between two outputs
+_STALLED_AFTER = 5000  # steps between two outputs
+_MOST_STALLS = 100  # in one beat
+_PAST_SWITCH, _EULER_STEP = 1.0, 1e-4  # ms
 _EXCITED = 2.0  # a beat moves V this many times as far as the stimulus alone would, or at least by _LEAST_BEAT
 _LEAST_BEAT = 60.0  # mV
 _PAST_THRESHOLD = -30.0  # mV
@@ -34,8 +37,8 @@ class Pacing:
     duration: float = key("Of the stimulus, in ms", low=0)
 
 
-def _rate_function(rates: Sequence[Expression], names: Sequence[str]) -> Callable[[Array, float, float], Array]:
-    """Of the state, the time and the stimulus. A beat needs thousands of calls, so all is bound beforehand."""
+def _rate_function(rates: Sequence[Expression], names: Sequence[str]) -> Callable[[Array, float], Array]:
+    """Of the state and the stimulus. A beat needs thousands of calls, so all is bound beforehand."""
     try:
         machine = this_machine()
     except (ImportError, OSError, RuntimeError):
@@ -47,7 +50,7 @@ def _rate_function(rates: Sequence[Expression], names: Sequence[str]) -> Callabl
     if call := program.call(1):
         call.bind(program.arguments(inputs, outputs, {}))
 
-    def evaluate(state: Array, _: float, stimulus: float) -> Array:
+    def evaluate(state: Array, stimulus: float) -> Array:
         state_buffer[:] = state
         if call is None or call():
             program.by_numpy(inputs, outputs, {})
@@ -68,27 +71,41 @@ class SingleCell:
 
     def _advance(self, state: Array, times: Array, stimulus: float) -> Array:
         """(times, states), from the state at the first time."""
-        from scipy.integrate import odeint
+        from scipy.integrate import ode
 
         floor = _TOLERANCE * np.clip(np.abs(self.initial), _SMALLEST_SIZE, 1e-2)
+        solver = ode(lambda _, state: self._rates(state, stimulus))
+        solver.set_integrator("lsoda", rtol=_TOLERANCE, atol=floor, nsteps=_STALLED_AFTER)
+        solver.set_initial_value(state, times[0])
+        states, stalls = [state], 0
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the report says the same
-            states, report = odeint(
-                self._rates,
-                state,
-                times,
-                (stimulus,),
-                rtol=_TOLERANCE,
-                atol=floor,
-                mxstep=_MOST_STEPS,
-                full_output=True,
-            )
-        if "successful" not in report["message"] or not np.isfinite(states).all():
-            raise RunError(
-                "A single cell of the model could not be integrated: its states run away or its rates are undefined. "
-                "Check the stimulus, which is in mV/ms, and the parameters, which are in the file's units."
-            )
-        return states
+            warnings.simplefilter("ignore")  # of a stall
+            for time in times[1:]:
+                state = solver.integrate(time)
+                while not solver.successful() and stalls < _MOST_STALLS and np.isfinite(state).all():
+                    stalls += 1
+                    reached = min(solver.t + _PAST_SWITCH, time)
+                    state = self._euler(state, reached - solver.t, stimulus)
+                    solver.set_initial_value(state, reached)
+                    if reached < time:
+                        state = solver.integrate(time)
+                if not solver.successful() or not np.isfinite(state).all():
+                    raise RunError(
+                        f"A single cell of the model could not be integrated past {solver.t:.4g} ms of a beat: its "
+                        "states run away or its rates are undefined. Check the stimulus, which is in mV/ms, and the "
+                        "parameters, which are in the file's units."
+                    )
+                states.append(state.copy())
+        return np.array(states)
+
+    def _euler(self, state: Array, duration: float, stimulus: float) -> Array:
+        """Fixed steps pass a switch that flips back and forth, at which steps that control their error shrink to 0."""
+        count = math.ceil(duration / _EULER_STEP)
+        for _ in range(count):
+            state = state + duration / count * self._rates(state, stimulus)
+            if not np.isfinite(state[0]):
+                break
+        return state
 
     def beat(self, state: Array, pacing: Pacing, samples: int) -> tuple[Array, Array]:
         """The times (n,) and the states (n, states) over one period. They lie closest just after the stimulus."""

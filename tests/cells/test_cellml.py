@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from cell_files import SQUID_AT_REST, cellml, squid, squid_after, squid_rates
 
-from lymph_mpi import InputError
+from lymph_mpi import InputError, RunError
 from lymph_mpi.case.cell_model import field_names
 from lymph_mpi.cell_models.cellml import read_cellml
 from lymph_mpi.cell_models.equations import CellModel
-from lymph_mpi.cell_models.single_cell import Beat, Pacing, first_beat
+from lymph_mpi.cell_models.single_cell import Beat, Pacing, SingleCell, first_beat
 from lymph_mpi.cli.main import main
 from lymph_mpi.expressions.calculus import derivative
 from lymph_mpi.expressions.evaluation import evaluate
@@ -134,6 +134,25 @@ def test_a_single_cell_follows_scipy(read):
     beat = first_beat(read(text | {"membrane": text["membrane"].replace("dimensionless 30", "dimensionless 40")}))
     assert beat.states[-1, 0] == pytest.approx(squid_after(beat.times[-1])[0], abs=1e-3)
     assert 2 < beat.repolarised() < 4
+
+
+def test_a_single_cell_passes_a_switch_that_flips_back_and_forth(read):
+    """The level climbs to 1, and is held there until the clock reaches 3."""
+    text = """
+        time ms
+        V mV 0
+        level dimensionless 0
+        dot(V) = 1
+        dot(level) = (1 if level < 1 else -2) if V < 3 else -level
+    """
+    cell = SingleCell(read({"cell": text}), {})
+    assert cell.paced(Pacing(1, 4, 0, 0))[0] == pytest.approx([4, np.exp(-1)], rel=1e-3)
+
+
+def test_a_single_cell_that_runs_away_is_an_error(read):
+    cell = SingleCell(read({"cell": "time ms\nV mV 1\ndot(V) = V**2"}), {})
+    with pytest.raises(RunError, match="run away"):
+        cell.paced(Pacing(1, 4, 0, 0))
 
 
 def test_a_pacemaker_is_repolarised_after_its_first_beat_though_a_later_one_is_higher():
