@@ -58,7 +58,8 @@ class Panels:
         record = record_of(snapshots[-1])
         self._snapshots, self._quantities, self._times = snapshots, quantities, record.get("arrival", {})
         self._oscillates, self._ranks = record["display"]["oscillates"], snapshots[-1].fields
-        norms = record.get("norms", ())
+        self._peaks = record.get("peaks", {})
+        norms = [*record.get("norms", ()), *self._peaks]
         self._raster = raster = Raster(snapshots[len(snapshots) // 2], quantities, outlook)
         self._layout = Layout(raster.views, len(quantities))
         self.figure, self._kept = self._layout.figure, list[list[list[Array]]]()
@@ -81,7 +82,7 @@ class Panels:
             self._add_tile(quantity, _spread(quantity, by_frame), ends, length)
 
     def _is_wave(self, quantity: Quantity) -> bool:
-        return self._oscillates and quantity.field is not None and quantity.field not in self._times
+        return self._oscillates and quantity.field is not None and quantity.field not in {*self._times, *self._peaks}
 
     def _add_tile(self, quantity: Quantity, seen: Array, limits: Limits, length: bool) -> None:
         tile, discrete, wave = len(self._tiles), _is_label(quantity) and len(seen) > 0, self._is_wave(quantity)

@@ -8,7 +8,7 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.mesh.distributed.storage import open_file
-from lymph_mpi.output.snapshot import Kept, Snapshot, catalogue_of, pieces
+from lymph_mpi.output.snapshot import Kept, Snapshot, catalogue_of, pieces, record_of
 from lymph_mpi.space.components import component_names
 from lymph_mpi.space.looking import squared_slopes
 from lymph_mpi.space.points import Points
@@ -72,7 +72,8 @@ class Raster:
 
     def __init__(self, snapshot: Snapshot, quantities: Sequence[Quantity], outlook: Outlook) -> None:
         self.quantities, self._kept, box = quantities, Kept(), np.array(snapshot.mesh["box"], dtype=float)
-        self._covers: dict[int, list[tuple[Array, Points]]] = {}
+        self._covers: dict[int, list[tuple[Array, Points, Array]]] = {}
+        self._interior = np.array(record_of(snapshot)["display"].get("interior") or [[-np.inf, np.inf]]).T
         self._fingerprint = catalogue_of(snapshot).fingerprint
         regions = _regions(snapshot)
         given: list[Plane | int | None] = [read_plane(text, box) for text in outlook.planes]
@@ -105,7 +106,7 @@ class Raster:
         return (scores / np.maximum(scores.max(axis=(2, 3), keepdims=True), np.finfo(float).tiny)).sum(axis=0)
 
     def sample(self, snapshot: Snapshot) -> list[list[Array]]:
-        """For each quantity an image in each view, NaN where it is absent."""
+        """For each quantity an image in each view, NaN where it is absent. Fields are so in matched layers."""
         if (fingerprint := catalogue_of(snapshot).fingerprint) != self._fingerprint:
             self._fingerprint = fingerprint
             self._kept.clear()
@@ -118,9 +119,12 @@ class Raster:
             mesh = piece.space.mesh
             covers = self._covers.get(mesh.first)
             if covers is None:
-                covers = [(at, Points(mesh, cells, x, True)) for at, cells, x in (v.cover(mesh) for v in self.views)]
+                covers = [
+                    (at, Points(mesh, cells, x, True), ((x < self._interior[0]) | (x > self._interior[1])).any(axis=1))
+                    for at, cells, x in (view.cover(mesh) for view in self.views)
+                ]
                 self._covers |= {mesh.first: covers} if mesh.first in self._kept else {}
-            for number, (pixels, points) in enumerate(covers):
+            for number, (pixels, points, in_layer) in enumerate(covers):
                 self.inside[number].flat[pixels] = True
                 values = {name: piece.fields[name].at(points) for name in {q.field for q in self.quantities} if name}
                 for own, (name, field, component) in zip(images, self.quantities, strict=True):
@@ -128,5 +132,6 @@ class Raster:
                         shown = piece.cell_data[name][points.cells] if name in piece.cell_data else np.nan
                     else:
                         shown = np.hypot.reduce(values[field], 1) if component is None else values[field][:, component]
+                        shown = np.where(in_layer, np.nan, shown)
                     own[number].ravel()[pixels] = shown
         return images

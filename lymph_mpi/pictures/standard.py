@@ -1,11 +1,13 @@
 """The pictures of a run, drawn from its folder. Nothing here communicates."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from lymph_mpi.output.folder import HISTORY, PROBES
+from lymph_mpi.arrays import Array
+from lymph_mpi.errors import InputError
+from lymph_mpi.output.folder import HISTORY, PROBES, snapshot_path, snapshot_paths
 from lymph_mpi.output.history import read_history
 from lymph_mpi.output.snapshot import Snapshot, record_of
 from lymph_mpi.output.traces import probe_names
@@ -16,13 +18,14 @@ from lymph_mpi.pictures.raster import Outlook, choose_quantities
 from lymph_mpi.views.colours import Limits
 
 _MOST_PANELS = 12  # by default; a cell model may have dozens of states
+_STRONGER = 2  # than the last moment; waves that are still as strong are shown at the end
 _USUAL = Outlook()
 
 
 def _worth_seeing(snapshot: Snapshot) -> list[str]:
-    """Arrival times have a picture of their own."""
+    """Arrival times and peaks have pictures of their own."""
     record = record_of(snapshot)
-    left_out = (*record["display"]["hidden"], *record.get("arrival", ()))
+    left_out = (*record["display"]["hidden"], *record.get("arrival", ()), *record.get("peaks", ()))
     return [name for name in snapshot.fields if name not in left_out] or list(snapshot.fields)
 
 
@@ -51,13 +54,33 @@ def draw_snapshots(
         yield path_of(snapshot)
 
 
+def _strongest(folder: Path, newest: Snapshot, history: Mapping[str, Array]) -> Snapshot:
+    """The stored moment of a wave with the most kinetic energy. By the end, only its coda may be left."""
+    steps = history.get("step", np.zeros(0)).astype(int).tolist()
+    energies = dict(zip(steps, history.get("kinetic_energy", ()), strict=False))
+    stored = set(snapshot_paths(folder))
+    step = max((n for n in energies if snapshot_path(folder, n) in stored), key=energies.__getitem__, default=None)
+    if step is None or not energies[step] > _STRONGER * energies.get(newest.step, 0):
+        return newest
+    try:
+        return Snapshot(snapshot_path(folder, step))
+    except InputError:
+        return newest
+
+
 def draw_standard(folder: Path, target: Path) -> list[Path]:
-    """The newest state, its arrival times, and the histories that have several rows. Returns the files written."""
+    """The solution, its arrival times, and the histories that have several rows. Returns the files written."""
     snapshot = Snapshot(folder)
-    record, written = record_of(snapshot), list(draw_snapshots([snapshot], lambda _: target / "solution.png"))
+    record = record_of(snapshot)
+    history, probes = read_history(folder / HISTORY), read_history(folder / PROBES)
+    peaks = list(record.get("peaks", ()))
+    if record["display"]["oscillates"]:
+        shown, names = (snapshot, peaks) if peaks else (_strongest(folder, snapshot, history), [])
+    else:
+        shown, names = snapshot, _worth_seeing(snapshot) + peaks if peaks else []
+    written = list(draw_snapshots([shown], lambda _: target / "solution.png", names))
     if times := list(record.get("arrival", ())):
         written += draw_snapshots([snapshot], lambda _: target / "arrival.png", times)
-    history, probes = read_history(folder / HISTORY), read_history(folder / PROBES)
     if len(history.get("step", ())) > 1:
         written.append(target / "history.png")
         draw_history(history, written[-1])
