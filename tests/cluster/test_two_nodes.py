@@ -9,6 +9,7 @@ import shlex
 import signal
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -26,6 +27,7 @@ NODE = """
 hostname "$0"
 mount -t tmpfs tmpfs /dev/shm
 mount -t tmpfs tmpfs "$1/local"
+mount -t sysfs sysfs /sys
 mount --bind "$1/hosts" /etc/hosts
 ip link set lo up
 echo ready
@@ -72,18 +74,21 @@ class Nodes:
     def call(self, name, *command):
         return subprocess.check_output([*self.entering(name), *map(str, command)], text=True)
 
-    def run(self, *arguments):
-        """One rank on each node. The exit status and all that was printed."""
+    def run(self, *arguments, until=lambda: False):
+        """One rank on each node. The exit status, if the launcher ends before the condition holds, and its output."""
         from support import mpi_installation, mpi_settings
 
         kind, launcher = mpi_installation()
-        hosts = ["--host" if kind == "openmpi" else "-hosts", ",".join(ADDRESSES)]
+        hosts = ["--map-by", "node", "--host"] if kind == "openmpi" else ["-hosts"]
+        hosts.append(",".join(ADDRESSES))
         settings = {
             "OMPI_MCA_btl": "self,tcp",
             "OMPI_MCA_plm_rsh_agent": str(self.agent),
             "PRTE_MCA_plm_ssh_agent": str(self.agent),
             "HYDRA_LAUNCHER": "ssh",
             "HYDRA_LAUNCHER_EXEC": str(self.agent),
+            "MPIR_CVAR_CH4_NETMOD": "ofi",  # MPICH's other choice, UCX, stalls now and then on TCP
+            "FI_PROVIDER": "tcp",
             "TMPDIR": "/dev/shm",
             "LYMPH_TEST_CLUSTER": "1",
         }
@@ -91,8 +96,16 @@ class Nodes:
         # Not a pipe, which the launcher's daemon on a node that is cut off would hold open.
         with open(self.folder / "log", "w") as log:
             streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            status = subprocess.call(command, env=mpi_settings() | settings, timeout=120, **streams)
-        return status, (self.folder / "log").read_text()
+            process = subprocess.Popen(command, env=mpi_settings() | settings, **streams)
+        deadline = time.monotonic() + 120
+        while (status := process.poll()) is None and not until() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        process.kill()
+        process.wait()
+        return status, self.output()
+
+    def output(self):
+        return (self.folder / "log").read_text()
 
 
 @pytest.fixture
@@ -123,19 +136,26 @@ def test_two_nodes_agree_with_one_rank_and_need_a_shared_folder(nodes):
     assert cable["stats64"]["rx"]["packets"] > 200
 
 
-def cut_off():
+def cut_off(folder):
     def cut(*_):
         if lm.rank() == 1:
             subprocess.run(["ip", "link", "set", "cable", "down"], check=True)
 
+    os.symlink(f"/proc/{os.getpid()}/exe", Path(folder, f"rank-{lm.rank()}"))
     stopping.LEAST_GRACE = 2
     lm.run(CASE, overrides=SHORT, walltime=0.01, callback=cut, quiet=True)
 
 
 @pytest.mark.launches
 def test_a_cut_link_does_not_outlive_the_wall_time(nodes):
-    status, output = nodes.run("cut_off")
-    assert status != 0 and "error: The wall time is over" in output, output
+    """Some launchers go on waiting for the node that is cut off, so it is the first rank's end that counts."""
+    rank = nodes.folder / "rank-0"
+
+    def has_ended():
+        return rank.is_symlink() and not rank.exists() and "error: The wall time is over" in nodes.output()
+
+    nodes.run("cut_off", nodes.folder, until=has_ended)
+    assert has_ended(), nodes.output()
 
 
 if __name__ == "__main__":
