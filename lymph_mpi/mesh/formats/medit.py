@@ -82,7 +82,10 @@ def _skip(scanner: Scanner) -> None:
 
 
 def _binary(data: bytes) -> tuple[Array | None, _Blocks]:
-    """Each keyword says where the next one is. Reals, places and integers have 64 bits from versions 2, 3 and 4 on."""
+    """The points come with their references as a last column.
+
+    Each keyword says where the next one is. Reals, places and integers have 64 bits from versions 2, 3 and 4 on.
+    """
     scanner = Scanner(data, "<" if data.startswith(b"\1") else ">")
     mark, version = scanner.numbers(2, "i4")
     if mark != 1 or not 1 <= version <= 4:
@@ -95,7 +98,7 @@ def _binary(data: bytes) -> tuple[Array | None, _Blocks]:
             dimension = scanner.integer()
         elif code == _VERTICES and dimension in (2, 3):
             rows = scanner.records(scanner.integer(whole), [("point", real, (dimension,)), ("reference", whole)])
-            points = rows["point"].astype(float)
+            points = np.column_stack([rows["point"], rows["reference"]]).astype(float)
         elif code in _CODES:
             (kind, size), count = _ELEMENTS[_CODES[code]], scanner.integer(whole)
             blocks.append((kind, scanner.numbers(count * (size + 1), whole).reshape(count, size + 1)))
@@ -114,8 +117,10 @@ def read(data: bytes, path: Path) -> RawMesh:
         raise InputError("Its Vertices, or its cells, are missing. It may be cut off.")
     references = np.concatenate([rows[:, -1] for _, rows in blocks])
     cells = [(kind, rows[:, :-1] - 1) for kind, rows in blocks]
+    tags = numbered_tags(references)
     if path.suffix.lower() != ".meshb":
-        return elements.from_blocks(points, cells, tags=numbered_tags(references))
-    raw = elements.from_blocks(points, cells, {_ARRAY: references}, numbered_tags(references) * bool(references.any()))
+        return elements.from_blocks(points, cells, tags=tags)
+    raw = elements.from_blocks(points[:, :-1], cells, {_ARRAY: references}, tags if references.any() else [])
     raw.region_array = _ARRAY
+    raw.point_arrays[_ARRAY] = points[:, -1]
     return raw
