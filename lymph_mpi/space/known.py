@@ -1,8 +1,8 @@
 """A field as a formula, which any rank can evaluate anywhere without the others: for other meshes and other runs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ from lymph_mpi.space.points import Points
 
 # Two meshes of a curved shape differ by slivers. Polynomials are extended over these shares of a cell and of the box.
 _OF_CELL, _OF_BOX = 0.1, 0.01
-_BLOCKS_KEPT = 6
+_BLOCKS_KEPT = 8  # as many as meet at a corner
+_NEAREST = ([1], [2, 3, 4], list(range(5, 17)))  # the patches that each round tries for a point, by their distance
 
 
 def reach_of(catalogue: Catalogue, diameters: Array) -> Array:
@@ -32,24 +33,32 @@ class _Block:
         self.field, self.mesh, self._present = field, field.space.mesh, field.space.sizes > 0
 
     @cached_property
-    def _tree(self) -> tuple[Array, Any]:
+    def _tree(self) -> tuple[Array, Any, float]:
+        """The patches, a tree of their middles, and the farthest that a point of a patch is from its middle."""
         from scipy.spatial import cKDTree
 
         geometry = self.mesh.geometry
         patches = np.flatnonzero(self._present[geometry.patch_cell])
-        return patches, cKDTree(
-            geometry.patch_corners[patches].mean(axis=1) + self.mesh.centroid[geometry.patch_cell[patches]]
-        )
+        corners = geometry.patch_corners[patches]
+        middles = corners.mean(axis=1)
+        radius = np.linalg.norm(corners - middles[:, None], axis=2).max(initial=0)
+        return patches, cKDTree(middles + self.mesh.centroid[geometry.patch_cell[patches]]), radius
 
     def guess(self, points: Array) -> tuple[Array, Array]:
         """As `search`, but it tries only the patches whose middles are nearest, and may miss."""
-        (patches, tree), geometry, cells = self._tree, self.mesh.geometry, np.full(len(points), -1)
-        for tried in ([1], [2, 3, 4], list(range(5, 17))) if len(patches) else ():
-            for left in chunks(np.flatnonzero(cells < 0), 50_000 // len(tried)):
-                near = patches[np.minimum(tree.query(points[left], tried)[1], len(patches) - 1)].ravel()
-                left, owner = np.repeat(left, len(tried)), geometry.patch_cell[near]
-                inside = geometry.outside(near, points[left] - self.mesh.centroid[owner]) <= 0
+        patches, tree, radius = self._tree
+        cells = np.full(len(points), -1)
+        hopeful = np.full(len(points), len(patches) > 0)
+        for tried in _NEAREST:
+            for left in chunks(np.flatnonzero(hopeful), 50_000 // len(tried)):
+                nearest = tree.query(points[left], tried, distance_upper_bound=radius)[1]
+                hopeful[left] = nearest[:, -1] < len(patches)
+                rows, columns = np.nonzero(nearest < len(patches))
+                left, near = left[rows], patches[nearest[rows, columns]]
+                owner = self.mesh.geometry.patch_cell[near]
+                inside = self.mesh.geometry.outside(near, points[left] - self.mesh.centroid[owner]) <= 0
                 cells[left[inside]] = owner[inside]
+                hopeful[left[inside]] = False
         return cells, np.where(cells < 0, np.inf, 0)
 
     def search(self, points: Array) -> tuple[Array, Array]:
@@ -70,7 +79,8 @@ class KnownField(Tabulated):
     ) -> None:
         self.rank, self.fingerprint, self._catalogue, self._origin = rank, catalogue.fingerprint, catalogue, origin
         self._cuts, self._boxes = cuts, boxes
-        self._block = lru_cache(_BLOCKS_KEPT)(lambda number: _Block(load(number)))
+        self._load = load
+        self._kept: dict[int, _Block] = {}  # the one that was used last comes last
         self._last: tuple[Array, Array, Array] | None = None
 
     @classmethod
@@ -94,13 +104,23 @@ class KnownField(Tabulated):
                 "Use a mesh of the same dimension."
             )
 
+    def _block(self, number: int) -> _Block:
+        self._kept[number] = self._kept.pop(number) if number in self._kept else _Block(self._load(number))
+        if len(self._kept) > _BLOCKS_KEPT:
+            del self._kept[next(iter(self._kept))]
+        return self._kept[number]
+
+    def _kept_first(self, numbers: Iterable[int]) -> list[int]:
+        """So that loading one block does not push out another that is yet to be used."""
+        return sorted(map(int, numbers), key=lambda number: number not in self._kept)
+
     def _located(self, points: Array, rows: Array) -> Array:
         """The rows of the cells that hold the points, where they are not known yet."""
         rows, gap = rows.copy(), np.where(rows < 0, np.inf, 0)
         low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
         near = np.flatnonzero(((self._boxes[:, 0] <= high) & (low <= self._boxes[:, 1])).all(axis=1))
         for method in (_Block.guess, _Block.search):
-            for number in near:
+            for number in self._kept_first(near):
                 left = np.flatnonzero(gap > 0)
                 left = left[
                     ((self._boxes[number, 0] <= points[left]) & (points[left] <= self._boxes[number, 1])).all(1)
@@ -120,8 +140,10 @@ class KnownField(Tabulated):
         self._require(name, dimension)
         rows = self._located(points if inside is None else inside, rows)
         values = np.full((len(points), dimension ** (self.rank + slopes)), np.nan)
-        for number, members in groups(np.searchsorted(self._cuts, rows, side="right") - 1):
+        by_block = dict(groups(np.searchsorted(self._cuts, rows, side="right") - 1))
+        for number in self._kept_first(by_block):
             if number >= 0:
+                members = by_block[number]
                 field = self._block(number).field
                 at = Points(field.space.mesh, rows[members] - self._cuts[number], points[members])
                 values[members] = at.values(field.space, field.coefficients, True) if slopes else field.at(at)

@@ -1,11 +1,13 @@
 """Fields as scripts and notebooks use them: sampled, drawn, added, and given in place of formulas."""
 
+import h5py
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import lymph_mpi as lm
+from lymph_mpi.running import continuation
 
 BOX = [[0, 2], [0, 1]]
 CUBE = [[0, 2], [0, 1], [0, 1]]
@@ -150,6 +152,25 @@ def test_a_run_in_several_pieces_covers_a_finer_disc(folder, monkeypatch):
     x, y, u = lm.run(HEAT | fine | {"initial": {"from": folder}}, quiet=True).fields["u"].sample(30)
     assert np.isfinite(u).mean() > 0.7
     assert np.nanmax(np.abs(u - x - y)) < 1e-10
+
+
+def test_each_piece_of_another_mesh_is_read_once(tmp_path, monkeypatch):
+    monkeypatch.setattr("lymph_mpi.output.snapshot._PIECE_NUMBERS", 0)
+    instant = {"space": {"degree": 1}, "time": {"end": 1e-18, "step": 1e-18}}
+    lm.run(HEAT | instant | {"mesh": {"grid": [8, 8]}}, tmp_path, quiet=True)
+    load, loaded = continuation.stored_piece, []
+    monkeypatch.setattr(continuation, "stored_piece", lambda *given: loaded.append(given[1].first) or load(*given))
+    lm.run(HEAT | instant | {"mesh": {"grid": [9, 7]}, "initial": {"from": tmp_path}}, quiet=True)
+    assert sorted(loaded) == list(range(0, 64, 10))
+
+
+def test_a_snapshot_that_a_notebook_has_open_can_be_read(tmp_path):
+    lm.run(HEAT, tmp_path, quiet=True)
+    path = lm.Snapshot(tmp_path).path
+    with h5py.File(path) as held:
+        assert lm.Snapshot(tmp_path).path == path
+        assert lm.run(HEAT, tmp_path, resume=True, quiet=True).finished
+        assert "mesh" in held
 
 
 def test_what_cannot_start_a_run(folder):

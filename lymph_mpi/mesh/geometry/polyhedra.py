@@ -122,11 +122,16 @@ class Polyhedra(Geometry):
         return on_sides @ _along_rays(degree).T
 
     def outside(self, patches: Array, points: Array) -> Array:
-        corners, farthest = self.patch_corners[patches], np.full(len(patches), -np.inf)
+        distinct, rows = np.unique(patches, return_inverse=True)  # many points ask about one patch
+        corners = self.patch_corners[distinct]
+        farthest = np.full(len(patches), -np.inf)
         for face in CUBE_FACES:
             a, b, c, d = (corners[:, k] for k in face)
             normals = unit(cross(c - a, d - b))
-            np.maximum(farthest, dot(points - a, normals), out=farthest, where=dot(normals, normals) > 0)
+            has_area = dot(normals, normals) > 0
+            if has_area.any():
+                heights = dot(points - a.take(rows, axis=0), normals.take(rows, axis=0))
+                np.maximum(farthest, heights, out=farthest, where=has_area[rows])
         return farthest
 
     def prototypes(self, cells: Array, misfit: float) -> Iterator[tuple[Array, Array]]:
