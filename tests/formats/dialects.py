@@ -87,6 +87,9 @@ PLATES = {
     "cquad.bdf": deck("CQUAD,2,7,2,3,6,5\n"),
     "angle.bdf": deck(fields(8, ["CQUAD4", 2, 7, *QUADS[1], "45.", ".1"], ["", "", "", ".2", ".2"])),
     "exponents.bdf": deck("CQUAD4,2,7,2,3,6,5\n", GRIDS.replace("2.   ", ".2D+1").replace("1.   ", "10.-1")),
+    "superelement.bdf": deck(
+        "BEGIN SUPER=2\nGRID,1,,1.\nGRID,2,,2.\nGRID,3,,2.,1.\nGRID,4,,1.,1.\nCQUAD4,1,7,1,2,3,4\n"
+    ),
     "no-endmesh.vol": NETGEN,
     "freefem.mesh": MEDIT,
     "rectilinear.vtk": RECTILINEAR,

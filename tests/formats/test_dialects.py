@@ -102,6 +102,7 @@ def test_nastran_continues_a_card_on_a_line_with_a_blank_first_field(read):
         ("GRDSET,,4", "coordinate system 4, which GRDSET"),
         ("CIHEX1,2,1,1,2,3,4", "CIHEX1 is not supported, and there are 1"),
         ("=,*1,=,*1,*1,*1,*1", "replicated"),
+        ("SELOC,2,1,2,3,4,5,6", "moves or copies"),
         ("CELAS1,2,1,1,1,2,1", "no cells (1 CELAS1)"),
         ("CNOVEL,2,1,1,2,3", "may be elements (1 CNOVEL)"),
     ],

@@ -47,6 +47,8 @@ _UNREADABLE = re.compile(
 _NO_ELEMENTS = re.compile(r"C(ORD\w+|AERO\d|ONVM?|LOAD|REEP|SET1?|SUP\w+|SSCHD|BARAO|Y\w+|MFREE|AMPBLL|OUPLE|END)")
 _CONSTRAINTS = re.compile(r"MPC|RBE[123]|RBAR1?|RROD|RSPLINE|RSSCON|RTRPLT1?")
 _ARRAY = "nastran:ref"
+_SPAN = 2**36
+_SUPERELEMENT = re.compile(r"\s*BEGIN(?:\s+BULK)?\s+SUPER?[\s=]*(\d{1,8})")
 _GLUE = ("BGSET", "BGADD")
 _REAL = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[ED]([-+]?\d+)|([-+]\d+))?")
 _INCLUDE = re.compile(r"(?im)^[ \t]*INCLUDE\b[ \t]*(?:'([^']*)'|\"([^\"]*)\"|([^\n$]*))[^\n]*")
@@ -59,6 +61,7 @@ class _Card:
     fields: list[str]
     file: str  # for messages
     line: int
+    part: int  # its superelement, or 0
 
     def error(self, message: str) -> InputError:
         return InputError(f"Line {self.line}{self.file}: {message}")
@@ -74,6 +77,10 @@ class _Card:
             found = f"has {text[:30]!r}" if text else "is blank"
             raise self.error(f"field {field + 2} of this {self.name} {found}, and needs a whole number. Correct it.")
         return int(text)
+
+    def node(self, field: int) -> int:
+        """A key for the node with this number. Each superelement numbers its own."""
+        return self.part * _SPAN + min(self.integer(field), _SPAN - 1)
 
     def real(self, field: int) -> float:
         """An exponent may have the letter D, or none."""
@@ -121,6 +128,7 @@ def _cards(data: bytes, path: Path) -> list[_Card]:
     waiting: dict[str, _Card] = {}  # by label: a labelled continuation may stand anywhere after its card
     current = None
     is_in_bulk = False
+    part = 0
     for file, number, line in _lines(text, path, path, Includes(path, len(data)), bulk.start() if bulk else 0):
         line = line.partition("$")[0].rstrip().upper()
         if not line or line.startswith(("#", "//")):
@@ -128,14 +136,16 @@ def _cards(data: bytes, path: Path) -> list[_Card]:
         if line.lstrip().startswith("ENDDATA"):
             return cards
         if line.lstrip().startswith("BEGIN"):
-            if re.search(r"SUPER|MODULE|AFPM|AUXMODEL|FLXBDY", line) and not re.search(r"=\s*0\s*$", line):
-                raise InputError(f"Line {number}{file}: a superelement or module starts here. Export one flat model.")
+            superelement = _SUPERELEMENT.match(line)
+            part = int(superelement[1]) if superelement else 0
+            if not superelement and re.search(r"(SUPE|MODULE|AFPM|AUXMODEL|FLXBDY)(?!\s*=\s*0$)", line):
+                raise InputError(f"Line {number}{file}: a module or a second model starts here. Export one flat model.")
             cards = cards if is_in_bulk else []
             is_in_bulk = True
             continue
         head, fields, label = _split(line)
         if head and head[0] not in "+*":
-            current = _Card(head.rstrip("* "), fields, file, number)
+            current = _Card(head.rstrip("* "), fields, file, number, part)
             cards.append(current)
         elif current := waiting.pop(head[1:], current):
             current.fields += fields
@@ -152,6 +162,8 @@ def _refuse_what_is_not_listed(cards: list[_Card]) -> None:
         if repeated == "GRID" or repeated in _ELEMENTS:
             if is_copy or any("=" in field or "*" in field for field in card.fields):
                 raise card.error(f"a {repeated} is replicated with = or *. Export a file that lists every card.")
+        elif card.name in ("SELOC", "SEMPLN") or (card.name == "SEBULK" and card.text(1) not in ("", "PRIMARY")):
+            raise card.error(f"this {card.name} moves or copies a superelement. Export one flat model.")
         elif _UNREADABLE.fullmatch(card.name):
             count = sum(other.name == card.name for other in cards)
             raise card.error(f"the element {card.name} is not supported, and there are {count}. Mesh without them.")
@@ -193,19 +205,19 @@ def read(data: bytes, path: Path) -> RawMesh:
     listed = [card for card in cards if card.name in _ELEMENTS]
     if not grids or all(_ELEMENTS[card.name][0] == elements.LINE for card in listed):
         raise InputError("It has no GRID, or no shell, plane or solid elements. Give the file that holds the mesh.")
-    labels = np.array([card.integer(0) for card in grids])
+    labels = np.array([card.node(0) for card in grids])
     points = np.array([[card.real(field) for field in (2, 3, 4)] for card in grids])
     for k in np.flatnonzero((points != points[look_up(labels, labels)]).any(axis=1))[:1]:
-        raise grids[k].error(f"two nodes in different places have the number {labels[k]}. Renumber them.")
+        raise grids[k].error(f"two nodes in different places have the number {labels[k] % _SPAN}. Renumber them.")
 
     shapes = [_ELEMENTS[card.name] for card in listed]
     types = np.array([kind for kind, _ in shapes])
     counts = np.array([len(corners) for _, corners in shapes])
-    wanted = np.array([card.integer(k) for card, (_, corners) in zip(listed, shapes, strict=True) for k in corners])
+    wanted = np.array([card.node(k) for card, (_, corners) in zip(listed, shapes, strict=True) for k in corners])
     nodes = look_up(labels, wanted)
     for k in np.flatnonzero(nodes < 0)[:1]:
         card = listed[np.searchsorted(np.cumsum(counts), k, "right")]
-        raise card.error(f"this {card.name} uses node {wanted[k]}, which is out of range: no GRID has it. Add it.")
+        raise card.error(f"this {card.name} uses node {wanted[k] % _SPAN}, out of range: no GRID has it. Add it.")
     default = next((card.integer(1, 0) for card in cards if card.name == "GRDSET"), 0)
     for k in np.unique(nodes):
         if system := grids[k].integer(1, default):
