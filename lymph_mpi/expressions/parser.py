@@ -13,7 +13,7 @@ from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.expressions.curve import Curve
 from lymph_mpi.expressions.graph import Expression, apply, constant, tabulated, variable
 from lymph_mpi.expressions.operations import ALIASES, OPERATIONS
-from lymph_mpi.expressions.sampling import as_labels
+from lymph_mpi.expressions.sampling import label_test
 from lymph_mpi.expressions.variables import COORDINATES, Random
 from lymph_mpi.expressions.waveforms import pulse, ricker
 
@@ -170,7 +170,7 @@ class _Parser:
 
 
 def _compared(op: str, left: Expression, right: Expression) -> Expression:
-    return apply(op, as_labels(left), as_labels(right)) if op in ("==", "!=") else apply(op, left, right)
+    return label_test(op, left, right) if op in ("==", "!=") else apply(op, left, right)
 
 
 def _fold(op: str, args: list[Expression]) -> Expression:

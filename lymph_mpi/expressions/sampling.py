@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.expressions.graph import Expression, postorder, rebuild, variable
+from lymph_mpi.expressions.graph import Expression, apply, postorder, rebuild, variable
 from lymph_mpi.expressions.variables import COORDINATES
 
 _THRESHOLDS = ("<", "<=", ">", ">=")
@@ -24,6 +24,10 @@ class Sampler(ABC):
     @abstractmethod
     def at_nearest(self) -> "Sampler":
         """The same image, without interpolation."""
+
+    @abstractmethod
+    def equal_to(self, label: float) -> "Sampler":
+        """The image that is 1 in the voxels with this label, and 0 in the others."""
 
     @abstractmethod
     def bounds(self, *intervals: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -64,3 +68,12 @@ def as_labels(root: Expression) -> Expression:
         else:
             new[node] = rebuild(node, (new[arg] for arg in node.args))
     return new[root]
+
+
+def label_test(op: str, left: Expression, right: Expression) -> Expression:
+    """A comparison by == or !=. A label's own mask has narrow bounds, which an atlas of many labels has not."""
+    for image, label in ((left, right), (right, left)):
+        if image.op == "image" and label.op == "constant":
+            mask = Expression("image", image.args, image.payload.equal_to(float(label.payload)))
+            return apply(">" if op == "==" else "<", mask, 0.5)
+    return apply(op, as_labels(left), as_labels(right))

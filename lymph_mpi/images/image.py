@@ -26,7 +26,7 @@ class Window:
         self.high = high
         self.values = source.read(tuple(map(slice, low.tolist(), high.tolist())))
         self.has_gaps = self.values.dtype.kind == "f" and bool(np.isnan(self.values).any())
-        self._extremes = [(self.values[..., 0], self.values[..., 0])]
+        self._extremes: dict[tuple[int, float | None], tuple[Array, Array]] = {}
 
     def at(self, indices: Array) -> Array:
         """Whole indices (voxel axes, n) -> (components, n)."""
@@ -36,15 +36,20 @@ class Window:
     def take(self, flat: Array) -> Array:
         return self.values.reshape(-1, self.values.shape[-1]).take(flat, axis=0).T.astype(float, order="C")
 
-    def extremes(self, level: int) -> tuple[Array, Array]:
-        """The least and the largest first component in each block of 2^level voxels along every axis."""
-        while len(self._extremes) <= level:
-            least, most = self._extremes[-1]
+    def extremes(self, level: int, label: float | None, blocks: Any = ...) -> tuple[Array, Array]:
+        """The least and the largest value in blocks of 2^level voxels along every axis, or those of a label's mask."""
+        if level == 0:
+            values = self.values[..., 0][blocks]
+            values = values if label is None else values == np.array([label])
+            return values, values
+        if (level, label) not in self._extremes:
+            least, most = self.extremes(level - 1, label)
             for axis, count in enumerate(least.shape):
                 least = np.fmin.reduceat(least, np.arange(0, count, 2), axis=axis)
                 most = np.fmax.reduceat(most, np.arange(0, count, 2), axis=axis)
-            self._extremes.append((least, most))
-        return self._extremes[level]
+            self._extremes[level, label] = least, most
+        least, most = self._extremes[level, label]
+        return least[blocks], most[blocks]
 
 
 class Image:
@@ -105,9 +110,13 @@ class ImageSampler(Sampler):
     image: Image
     grid: Grid
     is_nearest: bool
+    label: float | None = None  # if it is the mask of one
 
     def at_nearest(self) -> "ImageSampler":
         return replace(self, is_nearest=True)
+
+    def equal_to(self, label: float) -> "ImageSampler":
+        return replace(self, is_nearest=True, label=label)
 
     def __call__(self, *coordinates: Array) -> Array:
         arrays = np.broadcast_arrays(*coordinates)
@@ -117,7 +126,8 @@ class ImageSampler(Sampler):
         if not points.size:
             return np.zeros(shape)
         indices = self._indices(points)
-        return (self._nearest(indices) if self.is_nearest else self._linear(indices)).reshape(shape)
+        values = (self._nearest(indices) if self.is_nearest else self._linear(indices)).reshape(shape)
+        return values if self.label is None else (values == self.label).astype(float)
 
     def _indices(self, points: Array) -> Array:
         """Points just outside are moved onto the outermost centres."""
@@ -182,11 +192,11 @@ class ImageSampler(Sampler):
         high = np.full(len(levels), -np.inf)
         for level in np.unique(levels).tolist():
             rows = np.flatnonzero(levels == level)
-            least, most = window.extremes(level)
             blocks = [(own[:, rows] - window.low[:, None]) >> level for own in (first, last)]
             for block in itertools.product(*zip(*blocks, strict=True)):
-                low[rows] = np.fmin(low[rows], least[block])
-                high[rows] = np.fmax(high[rows], most[block])
+                least, most = window.extremes(level, self.label, block)
+                low[rows] = np.fmin(low[rows], least)
+                high[rows] = np.fmax(high[rows], most)
         return low.reshape(ends[0].shape), high.reshape(ends[0].shape)
 
 

@@ -226,6 +226,15 @@ def test_bounds_hold_and_are_narrow_in_a_small_box(tmp_path, sampling):
     assert np.median(high - low) < 3
 
 
+def test_the_bounds_of_a_label_are_narrow_among_other_labels(tmp_path):
+    labels = np.random.default_rng(0).choice(np.int16([2, 1000]), (16, 16, 16))
+    labels[3, 3, 3] = 17
+    symbols = load_images({"images": {"a": save(tmp_path / "a.nii", labels)}}, Path())["a"].symbols("a", 3)
+    [test] = read_coefficient("k", "a == 17", symbols, (0,), 3).entries
+    low, high = bounds(test, lambda axis: (np.array([0, 8, 2.9]), np.array([7, 15, 3.1])))
+    assert low.tolist() == [0, 0, 1] and high.tolist() == [1, 0, 1]
+
+
 def test_only_the_voxels_in_use_are_held(tmp_path):
     shape = (40, 40, 40)
     path = save(tmp_path / "a.nii.gz", plane(*np.indices(shape)))
