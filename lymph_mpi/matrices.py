@@ -9,12 +9,17 @@ import numpy as np
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.doubts import Doubts
 from lymph_mpi.errors import InputError
+from lymph_mpi.kernels.instant import Instant
 from lymph_mpi.parallel.groups import group_of
+from lymph_mpi.reactions.passes import Programs
+from lymph_mpi.running.discretising import check_without_mesh, discretised
 from lymph_mpi.running.run import CaseLike, read_case
-from lymph_mpi.running.setup import check_without_mesh, set_up
+from lymph_mpi.running.setup import scheme_for
 from lymph_mpi.solvers.backend import choose_backend
 from lymph_mpi.solvers.petsc.matrices import scalar_matrix
 from lymph_mpi.space.field import Field
+from lymph_mpi.stepping.controller import Controller
+from lymph_mpi.stepping.steady import OneSolve, PseudoTime
 
 
 @dataclass(frozen=True)
@@ -47,12 +52,18 @@ def case_matrices(case: CaseLike, *, overrides: Mapping[str, Any] | None = None,
     group = group_of(comm)
     # With a time, a model asks for all that its mass needs, and lets a body be free.
     checked = read_case(group, case, overrides, timed=True)
-    stepper, _ = set_up(group, checked, check_without_mesh(group, checked), None, lambda note: None, Doubts(group))
-    if stepper.discretisation.has_changing_coefficients:
-        stepper.start(checked.schedule.start if checked.schedule else 0.0)
-        stepper.look_at_state()
-        stepper.release()
-    return CaseMatrices(*stepper.discretisation.matrices("stiffness", "mass", "damping"))
+    source = check_without_mesh(group, checked)
+    discretisation, _ = discretised(group, checked, source, None, lambda note: None, Doubts(group))
+    at = Instant(discretisation.problem.span[0])
+    if discretisation.traits.has_changing_coefficients:
+        scheme = scheme_for(checked, discretisation, Programs(discretisation.problem, None))
+        state = scheme.initial(discretisation, at.time)
+        if checked.schedule is None:
+            controller = Controller(scheme, OneSolve(), [PseudoTime()], state)
+            controller.begin(resumed=False)
+            state = controller.state
+        at = state.instant()
+    return CaseMatrices(*discretisation.matrices("stiffness", "mass", "damping", at=at))
 
 
 def to_petsc(matrix: BlockMatrix) -> Any:

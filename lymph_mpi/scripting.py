@@ -29,7 +29,7 @@ from lymph_mpi.mesh.whole import Mesh
 from lymph_mpi.parallel.agreement import require_same
 from lymph_mpi.parallel.groups import group_of
 from lymph_mpi.parallel.startup import whole_job
-from lymph_mpi.running.setup import cell_degrees
+from lymph_mpi.running.discretising import cell_degrees
 from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.solvers.settings import SolverSettings
 from lymph_mpi.space.field import Field

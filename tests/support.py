@@ -13,8 +13,10 @@ import numpy as np
 
 from lymph_mpi.doubts import Doubts
 from lymph_mpi.parallel.communicator import world
+from lymph_mpi.running.discretising import check_without_mesh, discretised
 from lymph_mpi.running.run import read_case
-from lymph_mpi.running.setup import check_without_mesh, set_up
+from lymph_mpi.running.setup import set_up
+from lymph_mpi.stepping.state import Step
 
 ROOT = Path(__file__).parents[1]
 _MPI = {
@@ -92,12 +94,24 @@ def code_blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page_text(page), re.DOTALL)
 
 
-@contextmanager
-def started(case, start=True):
-    """The stepper of a case, by default with its initial state."""
+def discretisation_of(case):
     checked, comm = read_case(world(), case), world()
-    stepper = set_up(comm, checked, check_without_mesh(comm, checked), None, lambda _: None, Doubts(comm))[0]
-    if start:
-        stepper.start(0.0)
-    yield stepper
-    stepper.release()
+    return discretised(comm, checked, check_without_mesh(comm, checked), None, lambda _: None, Doubts(comm))[0]
+
+
+def advance(controller, length):
+    """Take one step of this length, with no judge. Returns the new state."""
+    state = controller.state
+    step = Step(state.time, state.time + length, length, state.step.number + 1)
+    controller.state = controller.scheme.attempt(state, step).state
+    return controller.state
+
+
+@contextmanager
+def started(case):
+    """The controller of a case, with its first state."""
+    checked, comm = read_case(world(), case), world()
+    controller = set_up(comm, checked, check_without_mesh(comm, checked), None, lambda _: None, Doubts(comm)).controller
+    controller.begin(resumed=False)
+    yield controller
+    controller.scheme.release()

@@ -15,8 +15,8 @@ from lymph_mpi.case.document import example_texts, parse_override
 from lymph_mpi.case.settings import DECLARED
 from lymph_mpi.cli.main import _parser
 from lymph_mpi.parallel.communicator import world
+from lymph_mpi.running.discretising import check_without_mesh
 from lymph_mpi.running.run import read_case
-from lymph_mpi.running.setup import check_without_mesh
 
 MANUAL, GALLERY = (
     sorted(f"{folder}/{path.name}" for path in (ROOT / folder).glob("*.md")) for folder in ("docs", "docs/gallery")

@@ -14,8 +14,8 @@ ROWS = [
     "keys", "tables", "legendre", "parallel", "doubts", "expressions", "compiled", "mesh", "images",
     "views", "space",
     "arrival", "kernels", "model", "assembly", "data",
-    "problem", "solvers", "stepping", "physics", "cell_models",
-    "checks", "adaptivity", "measures",
+    "problem", "reactions", "solvers", "stepping", "physics", "cell_models",
+    "checks", "adaptivity", "measures", "monitors",
     "output", "pictures", "case", "running", "scripting", "matrices", "api", "__init__", "cli", "__main__",
 ]  # fmt: skip
 ONLY_IN = {"mpi4py": "parallel", "petsc4py": "solvers", "myokit": "cell_models", "llvmlite": "compiled"}

@@ -1,50 +1,60 @@
-"""One cycle for all models: indicator, new degrees, transfer, rebalancing, and the step or solve again.
+"""One cycle for all models: indicator, new degrees, rebalancing, and the step or solve again.
 
 In time, every step is checked before it is accepted, and repeated on higher degrees if it has lost too much. So no run
 goes back further than one step, and nothing that has been recorded or stored is ever taken back.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 
 from lymph_mpi.adaptivity.estimates import Errors, Estimates
-from lymph_mpi.adaptivity.lapses import warn_of_lagging, warn_of_skipping
-from lymph_mpi.adaptivity.modes import quotient
-from lymph_mpi.adaptivity.outset import spare_degrees
 from lymph_mpi.adaptivity.rebalancing import rebalanced
 from lymph_mpi.adaptivity.rules import Progress, Rule, ratios
 from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.adaptivity.threshold import FollowingRule, PublishedRule
 from lymph_mpi.adaptivity.tolerance import ToleranceRule
 from lymph_mpi.arrays import Array
-from lymph_mpi.doubts import Kind
 from lymph_mpi.errors import RunError
 from lymph_mpi.parallel.tables import Table
-from lymph_mpi.stepping.stepper import Stepper
+from lymph_mpi.problem.discretisation import Discretisation
+from lymph_mpi.reactions.passes import Programs
+from lymph_mpi.space.modes import quotient
+from lymph_mpi.stepping.roles import Judge, Plan, Saved
+from lymph_mpi.stepping.scheme import Scheme
+from lymph_mpi.stepping.state import Attempt, Stage, State, Step
+from lymph_mpi.stepping.steady import OneSolve
+from lymph_mpi.stepping.transfers import DegreeChange, Migration, Transfer
 
 _MOST_UNDERRATED = 30.0
-_OFTEN = 30  # steps between changes of degree; a change costs about ten
+_FADING = 0.8  # in time, the cause of a wrong forecast passes: the power to which its factor is taken at each update
+_TOP_MODES = 0.2  # of their own size, the error that a cell's highest modes leave
 
 
-class Adaptivity:
-    """All methods are collective."""
+def rule_for(settings: AdaptSettings, transient: bool) -> type[Rule]:
+    return ToleranceRule if settings.tolerance else FollowingRule if settings.slack and transient else PublishedRule
 
-    def __init__(self, stepper: Stepper, settings: AdaptSettings) -> None:
-        self.stepper, self.settings, self.discretisation = stepper, settings, stepper.discretisation
-        self.comm, owned, self.progress = stepper.comm, stepper.discretisation.mesh.owned, Progress()
-        following = settings.slack and self.discretisation.problem.transient
-        kind = ToleranceRule if settings.tolerance else FollowingRule if following else PublishedRule
-        self._rule: Rule = kind(stepper, settings, self.progress)
-        self._estimates = Estimates(stepper, settings.skip_tolerance)
+
+class Adaptivity(Judge):
+    """The judge of the degrees. `length` is that of a step, or a guess at it."""
+
+    def __init__(
+        self, discretisation: Discretisation, scheme: Scheme, programs: Programs, settings: AdaptSettings, length: float
+    ) -> None:
+        self.settings, self.comm, self.progress = settings, discretisation.comm, Progress()
+        self._scheme, self._length, self._transient = scheme, length, discretisation.problem.transient
+        self._kind = rule_for(settings, self._transient)
+        self._estimates = Estimates(discretisation, programs, settings.max_degree, settings.skip_tolerance)
+        owned = discretisation.mesh.owned
         self._cells: Table = {
             "forecast": np.zeros(owned),  # of the indicator, for a cell that has just been lowered
             "underrated": np.ones(owned),  # by what factor the cell's last forecast was too low, beyond the usual 2
             "raised": np.zeros(owned, dtype=bool),  # in this group of cycles
         }
-        self._known: Errors | None = None  # of the last step or solve, as it stands
+        self._least: Array | None = None  # the degrees that the case starts with, if the initial data may need more
+        self._number: int | None = None  # of the step under review
+        self._seen: tuple[State, Stage, Errors | None] | None = None  # the last state, and its indicators if known
 
     @property
     def indicators(self) -> Array:
@@ -55,165 +65,186 @@ class Adaptivity:
     def cycles_left(self) -> int:
         return self.settings.iterations - self.progress.cycles
 
-    def start(self, time: float, step: float) -> None:
-        """Set the initial state, on degrees that can carry it."""
-        stepper, rule, given, top = self.stepper, self._rule, self._rule.degrees, self.settings.max_degree
-        if not (rule.guards and self.comm.any(rule.below_top.any())):
-            stepper.start(time)
-            return
-        self.discretisation.change_degrees(np.full_like(given, top))
-        stepper.start(time)
+    def _rule(self, state: State) -> Rule:
+        return self._kind(state, self.settings, self.progress)
+
+    def _stage(self, state: State) -> Stage:
+        if self._seen is None or self._seen[0] is not state:
+            self._seen = state, self._scheme.stage(state), None
+        return self._seen[1]
+
+    def _known(self, state: State) -> Errors | None:
+        return self._seen[2] if self._seen and self._seen[0] is state else None
+
+    # The start.
+
+    def for_initial_data(self, discretisation: Discretisation) -> Discretisation:
+        """They are projected at the highest degree, so that `begin` can see what they need."""
+        given, top = discretisation.space.degrees[: discretisation.mesh.owned], self.settings.max_degree
+        if not (self._transient and self._kind.guards and self.comm.any((given < top).any())):
+            return discretisation
+        self._least, change = given, DegreeChange(discretisation, np.full_like(given, top))
+        self.follow(change)
+        return change.new
+
+    def begin(self, state: State) -> Sequence[Transfer]:
+        if self._least is None:
+            return ()
         with self.comm.clock("adapt"):
-            self._apply(np.maximum(-spare_degrees(rule, self._estimates, step), given - top))
+            errors = self._estimates.update(state, self._stage(state)._replace(length=self._length))
+            lost = np.sqrt(self._estimates.losses(state))[:-1]
+            self._estimates.forget()
+            # No step has a residual yet, so the highest modes stand for the error.
+            allowance = self._rule(state).allowance(errors._replace(tau=_TOP_MODES * lost[0]))
+            spare = (ratios(lost * errors.weights, allowance) <= 0.5).sum(axis=0)
+            return self._transfers(state, np.maximum(-spare, self._least - self.settings.max_degree))
 
-    def advance(self, time: float, step: float, number: int) -> None:
-        """Take the step of this number, with the cycles that are due or that it turns out to need."""
-        self._solve(lambda: self.stepper.advance(time, step))
-        self.progress.calm_steps += 1
-        if (number % self.settings.every == 0 or (number == 1 and self._rule.guards)) and self._is_worth_a_group():
-            self.progress.cycles, self._cells["raised"] = 0, np.zeros_like(self._cells["raised"])
-            while self.cycle():
-                pass
+    # In time.
+
+    def review(self, attempt: Attempt) -> Plan | None:
+        if not self._transient:
+            return None
+        state, number = attempt.state, attempt.step.number
+        if number != self._number:
+            is_due = number % self.settings.every == 0 or (number == 1 and self._kind.guards)
+            self._number, self.progress.cycles = number, 0 if is_due else self.settings.iterations
+            self.progress.calm_steps += 1
+            self._cells["raised"] = self._cells["raised"] & (not is_due)
         with self.comm.clock("adapt"):
-            if self._rule.guards:
-                self._guard()
-            else:
-                warn_of_lagging(self._rule, self._estimates, number * step)
-            if isinstance(self._rule, ToleranceRule) and self._known:
-                self.progress.largest_estimate = max(self.progress.largest_estimate, self.comm.norm(self.indicators))
-                self.discretisation.doubts.warn(Kind.TOLERANCE, "estimate", self._rule.miss(self.indicators))
+            transfers = self.cycle(state) or (self._guard(state) if self._kind.guards else ())
+        return Plan(attempt.step, transfers) if transfers else None
 
-    def _is_worth_a_group(self) -> bool:
-        progress, cells = self.progress, self._estimates.cells
-        with self.comm.clock("adapt"):
-            predicted = self._predicted() if self._rule.guards and progress.calm_steps > self.settings.every else None
-            moved = not predicted or self._rule.has_moved(predicted, cells["field_indicators"])
-        progress.skipped = 0 if moved else progress.skipped + 1
-        return moved
-
-    def _with_margin(self, moves: Array) -> Array:
-        """While changes come often, a front is fast. Then the neighbours of raised cells rise too."""
-        degrees, often = self._rule.degrees, self.progress.calm_steps <= _OFTEN
-        if not (often and isinstance(self._rule, FollowingRule) and self.settings.degree_rule is None):
-            return moves
-        return np.maximum(moves, self._estimates.around((degrees + moves) * (moves > 0)) - degrees)
-
-    def cycle(self) -> bool:
-        """Do the next cycle of the group, if there is one, and return whether the degrees changed."""
-        if self.cycles_left <= 0:
-            return False
-        with self.comm.clock("adapt"):
-            errors = self._update(self._predicted() if self._rule.guards and self._rule.transient else None)
-            forecasts = np.sqrt(3 * errors.tau**2 + self._estimates.losses(self.settings.max_degree))
-            moves = self._rule.moves(errors, self._cells["underrated"][:, None] * forecasts, ~self._cells["raised"])
-            if not self.comm.any(moves.any()):
-                self.progress.cycles = self.settings.iterations
-                return False
-            self.progress.cycles, moves = self.progress.cycles + 1, self._with_margin(moves)
-            expected = errors.combine(forecasts[np.maximum(-1 - moves, 0), np.arange(len(moves))])
-            self._cells["forecast"] = np.where(moves < 0, expected, 0)
-            self._apply(moves)
-        self._solve(self.stepper.repeat)
-        return True
-
-    def _solve(self, work: Callable[[], None]) -> None:
+    def rescue(self, start: State, step: Step, failure: RunError) -> Plan | None:
         """A step that fails on low degrees gets the chance that it would have had on uniform ones."""
-        self._known = None
-        try:
-            work()
-            return
-        except RunError:
-            if not (self._rule.guards and self._rule.transient and self.comm.any(self._rule.below_top.any())):
-                raise
+        rule = self._rule(start)
+        if not (self._transient and rule.guards and self.comm.any(rule.below_top.any())):
+            return None
         with self.comm.clock("adapt"):
-            self._apply(self.settings.max_degree - self._rule.degrees)
-        work()
+            return Plan(step, self._transfers(start, self.settings.max_degree - rule.degrees))
 
-    def _predicted(self) -> Errors | None:
-        return self._known or (self._estimates.predicted() if len(self._estimates.units) else None)
+    def accept(self, attempt: Attempt) -> None:
+        if self._transient:
+            with self.comm.clock("adapt"):
+                stage = self._stage(attempt.state)
+                self._rule(attempt.state).accept(self._estimates, stage, self._known(attempt.state))
 
-    def _update(self, predicted: Errors | None) -> Errors:
+    def _guard(self, state: State) -> Sequence[Transfer]:
+        """Higher degrees, if the step has lost too much."""
+        rule = self._rule(state)
+        if not (rule.is_strict or self.comm.any(rule.below_top.any())):
+            return ()
+        errors = self._predicted(state)
+        # A tolerance is a promise about the indicator itself, so after a change the jumps will not do.
+        is_unknown = rule.is_strict and self.comm.any(self._estimates.cells["outdated"].any())
+        if errors and not is_unknown and not rule.is_alarming(errors):
+            return ()
+        errors = self._update(state, errors)
+        moves = rule.raises(errors)
+        if self.comm.any(moves.any()):
+            return self._transfers(state, rule.with_margin(moves, self._estimates))
+        rule.warn_of_skipping(self._estimates, self._stage(state), errors)
+        return ()
+
+    # One cycle.
+
+    def cycle(self, state: State) -> Sequence[Transfer]:
+        """The next of the group, if there is one and it changes a degree."""
+        if self.cycles_left <= 0:
+            return ()
+        rule = self._rule(state)
+        has_suspects = rule.guards and self._transient and not state.discretisation.top
+        errors = self._update(state, self._predicted(state) if has_suspects else None)
+        forecasts = np.sqrt(3 * errors.tau**2 + self._estimates.losses(state))
+        moves = rule.moves(errors, self._cells["underrated"][:, None] * forecasts, ~self._cells["raised"])
+        if not self.comm.any(moves.any()):
+            self.progress.cycles = self.settings.iterations
+            return ()
+        self.progress.cycles, moves = self.progress.cycles + 1, rule.with_margin(moves, self._estimates)
+        expected = errors.combine(forecasts[np.maximum(-1 - moves, 0), np.arange(len(moves))])
+        self._cells["forecast"] = np.where(moves < 0, expected, 0)
+        return self._transfers(state, moves)
+
+    def _predicted(self, state: State) -> Errors | None:
+        has_any = len(self._estimates.units) > 0
+        return self._known(state) or (self._estimates.predicted(self._stage(state)) if has_any else None)
+
+    def _update(self, state: State, predicted: Errors | None) -> Errors:
         """The indicators of the last step or solve."""
-        if self._known:
-            return self._known
-        estimates, suspects = self._estimates, np.zeros(len(self.indicators), dtype=bool)
-        if predicted:
+        if known := self._known(state):
+            return known
+        estimates, rule, suspects = self._estimates, self._rule(state), np.zeros(len(self.indicators), dtype=bool)
+        if predicted and not state.discretisation.top:
             change = np.abs(predicted.tau - estimates.cells["field_indicators"]) * predicted.weights
-            suspects = ratios(change, self._rule.allowance(predicted)) > 0.1
-        if isinstance(self._rule, PublishedRule) and not any(self.progress.thresholds):
+            suspects = ratios(change, rule.allowance(predicted)) > 0.1
+        if rule.needs_all_indicators:
             estimates.forget()
-        self._known = estimates.update(suspects)
-        # In time, the cause of a wrong forecast passes.
-        forecast, fading = self._cells["forecast"], 0.8 if self._rule.transient else 1
+        errors = estimates.update(state, self._stage(state), suspects)
+        self._seen = state, self._stage(state), errors
+        forecast, fading = self._cells["forecast"], _FADING if self._transient else 1
         factor = np.clip(quotient(self.indicators, 2 * forecast), 1, _MOST_UNDERRATED)
         self._cells["underrated"] = np.where(forecast > 0, factor, self._cells["underrated"] ** fading)
         self._cells["forecast"] = np.zeros_like(forecast)
-        return self._known
+        return errors
 
-    def _guard(self) -> None:
-        """Repeat the step on higher degrees for as long as it loses too much."""
-        rule, strict = self._rule, isinstance(self._rule, ToleranceRule)
-        while strict or self.comm.any(rule.below_top.any()):
-            errors = self._predicted()
-            # A tolerance is a promise about the indicator itself, so after a change the jumps will not do.
-            unknown = strict and self.comm.any(self._estimates.cells["outdated"].any())
-            if errors and not unknown and not rule.is_alarming(errors):
-                return
-            moves = rule.raises(self._update(errors))
-            if not self.comm.any(moves.any()):
-                warn_of_skipping(rule, self._estimates, self._update(None))
-                return
-            self._apply(self._with_margin(moves))
-            self._solve(self.stepper.repeat)
+    def _transfers(self, state: State, moves: Array) -> list[Transfer]:
+        """To degrees that differ by these moves (owned cells,), and on to a new partition if they call for one."""
+        self._cells["raised"], self.progress.calm_steps = self._cells["raised"] | (moves > 0), 0
+        old = state.discretisation.mesh
+        change = DegreeChange(state.discretisation, state.discretisation.space.degrees[: old.owned] + moves)
+        if not (found := rebalanced(old, change.new.space.sizes[: old.owned], self.settings.rebalance)):
+            return [change]
+        staying = np.minimum(old.cuts[1:], found[0].cuts[1:]) - np.maximum(old.cuts[:-1], found[0].cuts[:-1])
+        self.progress.cells_moved += int(old.cuts[-1] - np.maximum(staying, 0).sum())
+        self.progress.rebalances += 1
+        return [change, Migration(change.new, *found)]
 
-    def _apply(self, moves: Array) -> None:
-        discretisation, stepper = self.discretisation, self.stepper
-        self._cells["raised"], self._known = self._cells["raised"] | (moves > 0), None
-        self.progress.calm_steps = 0
-        self._estimates.release()
-        discretisation.change_degrees(self._rule.degrees + moves)
-        stepper.transfer()
-        self._estimates.transfer(moves != 0)
-        old, space = discretisation.mesh, discretisation.space
-        if found := rebalanced(old, space.sizes[: old.owned], self.settings.rebalance):
-            mesh, move = found
-            moved = move(self.table() | {"degree": space.degrees[: old.owned]})
-            discretisation.place_on(mesh, moved.pop("degree"))
-            stepper.migrate(move)
-            self._take_table(moved)
-            self.progress.rebalances += 1
-            staying = np.minimum(old.cuts[1:], mesh.cuts[1:]) - np.maximum(old.cuts[:-1], mesh.cuts[:-1])
-            self.progress.cells_moved += int(old.cuts[-1] - np.maximum(staying, 0).sum())
-
-    def conclude(self) -> tuple[Array, dict[str, float]]:
+    def conclusion(self, state: State) -> tuple[Array, dict[str, float]]:
         """The indicators of the state as it is, and the summary's entries. A resumed run is not affected."""
-        stepper, rule = self.stepper, self._rule
         with self.comm.clock("adapt"):
-            indicators = self._estimates.current() if stepper.last_step or not rule.transient else self.indicators
-        found = {"estimate": self.comm.norm(indicators)}
-        if isinstance(rule, ToleranceRule):
-            found["largest_estimate"] = max(self.progress.largest_estimate, found["estimate"])
-            if rule.transient or self.cycles_left <= 0:
-                self.discretisation.doubts.warn(Kind.TOLERANCE, "estimate", rule.miss(indicators))
-        return indicators, found
+            has_residual = state.step.length or not self._transient
+            indicators = self._estimates.current(state, self._stage(state)) if has_residual else self.indicators
+        return indicators, self._rule(state).conclusion(indicators, is_final=self._transient or self.cycles_left <= 0)
 
-    def table(self) -> Table:
-        """All that belongs to the owned cells, for migration and snapshots."""
-        return self._cells | self._estimates.table()
+    def follow(self, transfer: Transfer) -> None:
+        self._cells, self._seen = dict(transfer.cells(self._cells)), None
+        self._estimates.follow(transfer)
 
-    def _take_table(self, table: Table) -> None:
-        older = {"underrated": table["caution"]} if "caution" in table else {}  # format version 1
-        self._cells = {name: (table | older)[name] for name in self._cells}
-        self._estimates.take_table(table)
+    def save(self, state: State) -> Saved:
+        record = asdict(replace(self.progress, units=self._estimates.units.tolist()))
+        columns = self._cells | self._estimates.columns()
+        return Saved({"adaptivity": record}, {_stored_name(name): column for name, column in columns.items()})
 
-    def record(self) -> dict[str, Any]:
-        return asdict(replace(self.progress, units=self._estimates.units.tolist()))
-
-    def restore(self, table: Table, record: Mapping[str, Any], case_changed: bool) -> None:
-        """From `table` and `record`, as a snapshot stored them."""
-        self._take_table(table)
-        self.progress = self._rule.progress = Progress.from_record(record)
+    def load(self, state: State, saved: Saved, case_changed: bool) -> None:
+        if not saved.record.get("adaptivity"):
+            return
+        columns = {name.removeprefix("adapt."): c for name, c in saved.columns.items() if name == _stored_name(name)}
+        self._cells = {name: columns.get(name, own) for name, own in self._cells.items()}
+        self._estimates.take_columns(columns)
+        self.progress = Progress.from_record(saved.record["adaptivity"])
         self._estimates.units = np.array(self.progress.units)
         if case_changed:
             self._estimates.forget()
             self.progress.cycles = 0
+
+
+def _stored_name(name: str) -> str:
+    """Apart from the names of fields. Readers of snapshots know the indicator by its own."""
+    return name if name == "indicator" or name.startswith("adapt.") else f"adapt.{name}"
+
+
+class Cycles(OneSolve):
+    """The pace of a steady run whose degrees adapt: each cycle counts as a step."""
+
+    def __init__(self, adaptivity: Adaptivity) -> None:
+        self._adaptivity = adaptivity
+
+    def is_done(self, state: State) -> bool:
+        return self._adaptivity.cycles_left <= 0
+
+    def propose(self, state: State) -> Plan | None:
+        with self._adaptivity.comm.clock("adapt"):
+            transfers = self._adaptivity.cycle(state)
+        return Plan(Step(0.0, 0.0, number=state.step.number + 1), transfers) if transfers else None
+
+    def last_number(self, state: State) -> int:
+        return state.step.number + self._adaptivity.cycles_left

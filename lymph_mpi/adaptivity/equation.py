@@ -4,8 +4,7 @@ The coefficients of the stiffness kernel are the equation: what multiplies ∇v 
 diffusivity, and what multiplies v is the rest. Arrays here end in (items, points), of which the last may be 1.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -14,11 +13,14 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.kernels.face_batches import SideBatch
+from lymph_mpi.kernels.instant import START, Instant
 from lymph_mpi.model.rates import Rates, reacts
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.problem.validation import smallest_eigenvalue
 from lymph_mpi.space.field import Field
-from lymph_mpi.stepping.stepper import Balance
+from lymph_mpi.space.space import Space
+
+FLOOR = 1e-3  # where diffusion vanishes, this share of the zeroth-order terms stands in for it
 
 
 class Terms(NamedTuple):
@@ -34,8 +36,18 @@ class Terms(NamedTuple):
     capacity: Array  # (fields, fields)
 
 
-def middle_of(balance: Balance) -> float:
-    return sum(time * weight for time, weight in balance.times.items())
+class CellTerms(NamedTuple):
+    """The coefficients at one point of each owned cell."""
+
+    diffusivity: Array  # (cells, fields): the least in any direction
+    reaction: Array  # (cells, fields, fields): the linear one
+    capacity: Array  # (cells, fields)
+
+    def least_diffusivity(self, space: Space, step: float) -> Array:
+        """With the floor that the indicator has."""
+        lengths = (space.mesh.diameter / space.degrees)[: space.mesh.owned, None]
+        rest = np.abs(np.einsum("cii->ci", self.reaction)) + self.capacity / step
+        return np.maximum(self.diffusivity, FLOOR * lengths**2 * rest)
 
 
 def diagonal(matrix: Array) -> Array:
@@ -77,11 +89,30 @@ class Equation:
         self.assembler, self._dimension = discretisation.assembler, discretisation.mesh.dimension
         self.count = len(discretisation.space.ranks)
         self._known: WeakKeyDictionary[CellBatch, Terms] = WeakKeyDictionary()
-        self._cells = list(self.assembler.batcher.whole_cells(np.arange(discretisation.mesh.count)))
-        self._wider = {
-            count: discretisation.space.with_fields([{str(k): 0 for k in range(count * (1 + self._dimension))}])
-            for count in (self.count, self.count * (1 + self._dimension))
-        }
+
+    @cached_property
+    def _cells(self) -> list[CellBatch]:
+        return list(self.assembler.batcher.whole_cells(np.arange(self._discretisation.mesh.count)))
+
+    @cached_property
+    def _wider(self) -> dict[int, Space]:
+        space, jets = self._discretisation.space, 1 + self._dimension
+        return {n: space.with_fields([{str(k): 0 for k in range(n * jets)}]) for n in (self.count, self.count * jets)}
+
+    def cell_terms(self, at: Instant = START) -> CellTerms:
+        """A pass of its own. Collective."""
+        mesh, count = self._discretisation.mesh, self.count
+        cells, geometry = np.arange(mesh.owned), mesh.geometry
+        inside = geometry.patch_corners[geometry.patch_offsets[cells]].mean(axis=1).T[:, :, None]
+        found = CellTerms(*(np.zeros((mesh.owned, *shape)) for shape in ([count], [count, count], [count])))
+        with self.assembler.visiting(at):
+            for batch in self.assembler.batcher.few(cells, inside):
+                stiffness, mass = (self.coupling(name, "cell", batch)[..., 0] for name in ("stiffness", "mass"))
+                least = [smallest_eigenvalue(stiffness[k, 1:, count + k :: count]) for k in range(count)]
+                found.diffusivity[batch.cells] = np.transpose(least)
+                found.reaction[batch.cells] = stiffness[:, 0, :count].transpose(2, 0, 1)
+                found.capacity[batch.cells] = diagonal(mass[:, 0, :count]).T
+        return found
 
     def with_gradient(self, field: Field) -> Field:
         """The components of a field, followed by their derivatives along each axis in turn; on the ghosts too."""
@@ -125,7 +156,7 @@ class Equation:
         length, capacity = (batch.diameter / batch.degree)[0, 0], self.coupling("mass", "cell", batch)[:, 0, :count]
         terms = Terms(weights, np.array(diffusivity), length, stiffness[:, 0, :count], capacity)
         # At every point, they would outgrow the budget of the batch's tables.
-        if weights.shape[-1] == 1 and not self._discretisation.has_changing_coefficients:
+        if weights.shape[-1] == 1 and not self._discretisation.traits.has_changing_coefficients:
             self._known[batch] = terms
         return terms
 
@@ -149,14 +180,3 @@ class Equation:
         """(fields,): what the nonlinear terms add to the right-hand side, from the values of all fields."""
         rates = self.rates.of_fields(list(values[:, None, None]), batch)
         return np.array(np.broadcast_arrays(values[0, None, None], *rates)[1:])[:, 0, 0]
-
-    @contextmanager
-    def looking_at(self, balance: Balance) -> Iterator[None]:
-        """Take the coefficients that change at the state of this balance. Collective, and outside a pass."""
-        context, known = self.assembler.batcher.context, [field for field in (balance.solution, balance.local) if field]
-        before = context.solution, context.material_time
-        self._discretisation.look_at(known, middle_of(balance))
-        try:
-            yield
-        finally:
-            context.solution, context.material_time = before

@@ -5,51 +5,57 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lymph_mpi.adaptivity.equation import CellTerms, Equation
 from lymph_mpi.adaptivity.growth import amplification
 from lymph_mpi.adaptivity.indicator import Indicator
-from lymph_mpi.adaptivity.jumps import Jumps
-from lymph_mpi.adaptivity.modes import cell_rms, losses, quotient
+from lymph_mpi.adaptivity.jumps import FaceTraces, Jumps
+from lymph_mpi.adaptivity.surplus import Surplus
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import RunError
 from lymph_mpi.parallel.tables import Table
+from lymph_mpi.problem.discretisation import Discretisation
+from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.space.field import Field
-from lymph_mpi.stepping.levels import LOCAL, NOW, REACTION
-from lymph_mpi.stepping.stepper import Balance, Stepper
+from lymph_mpi.space.modes import cell_rms, losses, quotient
+from lymph_mpi.stepping.roles import as_columns, from_columns
+from lymph_mpi.stepping.state import Stage, State
+from lymph_mpi.stepping.transfers import Transfer
 
 _ROUND_OFF = 1e-13  # indicators below this share of the solution are noise, and would differ between partitions
 _STATIONARY = 1e-6  # of a field's size: the default of `skip_tolerance`
 _USUAL_GAIN, _GAINS = 2.0, (0.02, 3.0)  # the indicator over the jumps' measure
-_REFERENCE = "reference "
+_REFERENCE = ".reference"
 
 
 class Errors(NamedTuple):
-    """Columns are the fields that diffuse, and then the local fields, which are measured as the first field is."""
+    """Columns are the species, and then the states, which are measured as the first species is."""
 
     tau: Array  # (owned cells, columns)
     weights: Array  # likewise: how much the reaction will amplify them
     units: Array  # (columns,): the scale of a cell's τ for a field of the present size
-    diffusing: int  # how many fields diffuse
+    diffusing: int  # how many species there are
 
     def scales(self) -> Array:
         """(columns,): the factors that give all fields the size of the largest."""
         return quotient(self.units[: self.diffusing].max(), self.units)
 
     def combine(self, tau: Array) -> Array:
-        """(..., columns) -> (...): one indicator for all the fields that diffuse."""
-        return (
-            tau[..., 0]
-            if self.diffusing == 1
-            else np.linalg.norm((tau * self.scales())[..., : self.diffusing], axis=-1)
-        )
+        """(..., columns) -> (...): one indicator for all the species."""
+        if self.diffusing == 1:
+            return tau[..., 0]
+        return np.linalg.norm((tau * self.scales())[..., : self.diffusing], axis=-1)
 
 
 class Estimates:
-    """All methods are collective."""
+    """`top` is the highest degree. All methods are collective."""
 
-    def __init__(self, stepper: Stepper, skip_tolerance: float | None) -> None:
-        self._stepper, self._discretisation, self._skip_tolerance = stepper, stepper.discretisation, skip_tolerance
-        self.count = len(stepper.discretisation.space.ranks)
-        owned, columns = stepper.discretisation.mesh.owned, self.count + len(stepper.discretisation.local_space.ranks)
+    def __init__(
+        self, discretisation: Discretisation, programs: Programs, top: int, skip_tolerance: float | None
+    ) -> None:
+        self._discretisation, self._programs = discretisation, programs
+        self._top, self._skip_tolerance = top, skip_tolerance
+        self.count = len(discretisation.space.ranks)
+        owned, columns = discretisation.mesh.owned, self.count + len(discretisation.local_space.ranks)
         self.units = np.zeros(0)  # until the first `update`
         self.cells: Table = {
             "indicator": np.zeros(owned),
@@ -58,11 +64,13 @@ class Estimates:
             "growth": np.zeros((owned, columns)),
             "field_indicators": np.zeros((owned, columns)),
             "amplification": np.ones((owned, columns)),
-            # Between two updates, τ is taken to be the offset plus the gain times the jumps' measure.
-            "jump_gain": np.full((owned, columns), _USUAL_GAIN),
-            "jump_offset": np.zeros((owned, columns)),
+            # Between two updates, a species' τ is taken to be the offset plus the gain times the jumps' measure.
+            "jump_gain": np.full((owned, self.count), _USUAL_GAIN),
+            "jump_offset": np.zeros((owned, self.count)),
         }
-        self._reference: dict[str, Field] = {}  # the fields as they were when each cell's indicator was computed
+        self._reference: list[Field] = []  # the fields as they were when each cell's residual was computed
+
+    # These hold until the degrees change, and the next ones until the cells do.
 
     @cached_property
     def _indicator(self) -> Indicator:
@@ -70,13 +78,25 @@ class Estimates:
 
     @cached_property
     def _jumps(self) -> Jumps:
-        with self._stepper.comm.together():
-            return Jumps(self._discretisation.space)
+        return Jumps(self._discretisation.space, self._traces)
 
-    def release(self) -> None:
-        """Before the degrees or the partition change."""
-        for name in ("_indicator", "_jumps"):
-            self.__dict__.pop(name, None)
+    @cached_property
+    def _traces(self) -> FaceTraces:
+        space = self._discretisation.space
+        with space.comm.together():
+            return FaceTraces(space, min(self._top, space.mesh.geometry.max_degree))
+
+    @cached_property
+    def _surplus(self) -> Surplus:
+        return Surplus(self._discretisation)
+
+    @cached_property
+    def _constant_terms(self) -> CellTerms:
+        return Equation(self._discretisation).cell_terms()
+
+    def _terms(self, stage: Stage) -> CellTerms:
+        changes = self._discretisation.traits.has_changing_coefficients
+        return Equation(self._discretisation).cell_terms(stage.at) if changes else self._constant_terms
 
     def forget(self) -> None:
         """Have the next update compute every indicator."""
@@ -85,47 +105,35 @@ class Estimates:
     def _errors(self, tau: Array) -> Errors:
         return Errors(tau, self.cells["amplification"], self.units, self.count)
 
-    def _measured_jumps(self, balance: Balance) -> Array:
-        """(owned cells, columns)."""
-        root, local = np.sqrt(self.cells["diffusivity"]), self._stepper.state.get(LOCAL)
-        jumps = root * self._jumps(balance.solution)
-        return np.hstack([jumps, root[:, :1] * self._jumps(local)]) if local else jumps
+    def _measured_jumps(self, solution: Field) -> Array:
+        """(owned cells, species)."""
+        return np.sqrt(self.cells["diffusivity"]) * self._jumps(solution)
 
-    def predicted(self) -> Errors:
-        """For the last step, at a small part of the cost of `update`."""
-        jumps = self._measured_jumps(self._stepper.balance())
-        return self._errors(np.maximum(self.cells["jump_offset"] + self.cells["jump_gain"] * jumps, 0))
+    def predicted(self, stage: Stage) -> Errors:
+        """At a small part of the cost of `update`. The states keep their last indicators."""
+        cells = self.cells
+        tau = np.maximum(cells["jump_offset"] + cells["jump_gain"] * self._measured_jumps(stage.solution), 0)
+        return self._errors(np.hstack([tau, cells["field_indicators"][:, self.count :]]))
 
-    def current(self) -> Array:
-        """The combined indicators of the state as it is, without disturbing what the next cycle will do."""
-        tau, mu = self._indicator(self._stepper.balance(), self._stepper.state.get(REACTION))
-        return Errors(tau, tau, self._units(mu)[: self.count], self.count).combine(tau)
+    def current(self, state: State, stage: Stage) -> Array:
+        """The combined residual indicators of the state as it is, without disturbing what the next cycle will do."""
+        tau, mu = self._indicator(stage)
+        return Errors(tau, tau, self._units(self._sizes(state), mu)[: self.count], self.count).combine(tau)
 
-    def _sizes(self) -> Array:
+    def _sizes(self, state: State) -> Array:
         """(columns,): the largest root mean square in a cell."""
-        state = self._stepper.state
-        sizes = np.hstack([cell_rms(state[level]) for level in (NOW, LOCAL) if level in state])
-        return self._stepper.comm.max(sizes.max(axis=0, initial=0))
+        sizes = np.hstack([cell_rms(field) for field in state.polynomials])
+        return self._discretisation.comm.max(sizes.max(axis=0, initial=0))
 
     def _energies(self, mu: Array) -> Array:
         """(owned cells, fields): the scale of τ² for a field of size 1."""
         mesh = self._discretisation.mesh
         return mu * mesh.measure[: mesh.owned, None] ** (1 - 2 / mesh.dimension)
 
-    def _units(self, mu: Array) -> Array:
-        sizes, cells = self._sizes(), self._discretisation.mesh.catalogue.cell_count
-        roots = np.sqrt(self._stepper.comm.sum(self._energies(mu).sum(axis=0)) / cells)
+    def _units(self, sizes: Array, mu: Array) -> Array:
+        mesh = self._discretisation.mesh
+        roots = np.sqrt(mesh.comm.sum(self._energies(mu).sum(axis=0)) / mesh.catalogue.cell_count)
         return sizes * np.append(roots, np.full(len(sizes) - self.count, roots[0]))
-
-    def _stale(self, suspects: Array | bool) -> Array:
-        """(owned cells,): where to compute the indicator. `suspects` count unless the user has set the tolerance."""
-        fields = self._stepper.named((NOW, LOCAL))
-        stale = self.cells["outdated"] | (suspects if self._skip_tolerance is None else False)
-        for (name, field), size in zip(fields.items(), self._sizes(), strict=True):
-            if name in self._reference:
-                change = cell_rms(Field(field.space, field.coefficients - self._reference[name].coefficients))[:, 0]
-                stale |= change > _STATIONARY * size if self._skip_tolerance is None else change >= self._skip_tolerance
-        return self.around(stale)  # the jumps of a cell change with its neighbours
 
     def around(self, values: Array) -> Array:
         """(owned cells, ...): the largest in each cell and its neighbours."""
@@ -135,79 +143,93 @@ class Estimates:
         np.maximum.at(largest, pairs.ravel(), values[pairs[:, ::-1].ravel()])
         return largest[: mesh.owned]
 
-    def update(self, suspects: Array | bool = False, balance: Balance | None = None) -> Errors:
-        """Compute the indicators of the last step or solve, except in cells that have stood still."""
-        discretisation, cells, owned = self._discretisation, self.cells, self._discretisation.mesh.owned
-        balance, stale = balance or self._stepper.balance(), self._stale(suspects)
-        tau, mu = self._indicator(
-            balance, self._stepper.state.get(REACTION), np.pad(stale, (0, discretisation.mesh.count - owned))
-        )
-        if self._stepper.comm.any(not np.isfinite(tau[stale]).all()):
+    def _stale(self, state: State, sizes: Array, suspects: Array | bool) -> Array:
+        """(owned cells,): where to compute the residual. `suspects` count unless the user has set the tolerance."""
+        stale = self.cells["outdated"] | (suspects if self._skip_tolerance is None else False)
+        if self._reference:
+            pairs = zip(state.polynomials, self._reference, strict=True)
+            changes = np.hstack([cell_rms(Field(a.space, a.coefficients - b.coefficients)) for a, b in pairs])
+            skip = self._skip_tolerance
+            stale |= (changes > _STATIONARY * sizes if skip is None else changes >= skip).any(axis=1)
+        return self.around(stale)  # the jumps of a cell change with its neighbours
+
+    def _by_residual(self, state: State, stage: Stage, sizes: Array, suspects: Array | bool) -> tuple[Array, Array]:
+        """τ of the species, and the cells in which it is new. Those that have stood still are skipped."""
+        mesh, cells, stale = self._discretisation.mesh, self.cells, self._stale(state, sizes, suspects)
+        tau, mu = self._indicator(stage, np.pad(stale, (0, mesh.count - mesh.owned)))
+        cells["diffusivity"] = np.where(stale[:, None], mu, cells["diffusivity"])
+        self._reference = [
+            Field(
+                new.space, np.where(np.repeat(stale, new.space.sizes[: mesh.owned]), new.coefficients, old.coefficients)
+            )
+            for new, old in zip(state.polynomials, self._reference or state.polynomials, strict=True)
+        ]
+        return np.where(stale[:, None], tau, cells["field_indicators"][:, : self.count]), stale
+
+    def _cheaply(self, stage: Stage) -> tuple[Array, Array]:
+        discretisation = self._discretisation
+        self.cells["diffusivity"] = self._terms(stage).least_diffusivity(discretisation.space, stage.length)
+        tau = np.maximum(_USUAL_GAIN * self._measured_jumps(stage.solution), self._surplus(discretisation, stage))
+        return tau, np.ones(len(tau), dtype=bool)
+
+    def update(self, state: State, stage: Stage, suspects: Array | bool = False) -> Errors:
+        """Compute the indicators of the last step or solve."""
+        discretisation, cells, sizes = self._discretisation, self.cells, self._sizes(state)
+        tau, fresh = self._cheaply(stage) if discretisation.top else self._by_residual(state, stage, sizes, suspects)
+        if discretisation.comm.any(not np.isfinite(tau).all()):
             raise RunError("The error indicator is not finite. The solution is blowing up; use a smaller time.step.")
-        mu = cells["diffusivity"] = np.where(stale[:, None], mu, cells["diffusivity"])
-        noise = _ROUND_OFF * discretisation.space.degrees[:owned, None] ** 2 * np.sqrt(self._energies(mu))
-        noise *= self._sizes()[: self.count]
-        tau = np.where(stale[:, None], tau * (tau >= noise), cells["field_indicators"][:, : self.count])
+        degrees, mu = discretisation.space.degrees[: len(tau), None], cells["diffusivity"]
+        noise = _ROUND_OFF * degrees**2 * np.sqrt(self._energies(mu)) * sizes[: self.count]
+        tau = tau * ((tau >= noise) | ~fresh[:, None])
         cells["field_indicators"] = np.hstack([tau, cells["field_indicators"][:, self.count :]])
-        cells["outdated"], self.units = np.zeros(owned, dtype=bool), self._units(mu)
-        for name, field in self._stepper.named((NOW, LOCAL)).items():
-            kept = self._reference.get(name, field).coefficients
-            fresh = np.repeat(stale, field.space.sizes[:owned])
-            self._reference[name] = Field(field.space, np.where(fresh, field.coefficients, kept))
+        cells["outdated"], self.units = np.zeros(len(tau), dtype=bool), self._units(sizes, mu)
         if discretisation.problem.transient:
-            self._look_ahead(balance, stale, noise)
+            self._look_ahead(state, stage, fresh, noise)
         errors = self._errors(cells["field_indicators"])
         cells["indicator"] = errors.combine(errors.tau)
         return errors
 
-    def _look_ahead(self, balance: Balance, stale: Array, noise: Array) -> None:
-        """Add what only counts in time: the local fields, the amplification, and the fit of the jumps."""
-        cells, mesh, count, jumps = self.cells, self._discretisation.mesh, self.count, self._measured_jumps(balance)
-        tau, gain = cells["field_indicators"][:, :count], np.ones_like(jumps)
+    def _look_ahead(self, state: State, stage: Stage, fresh: Array, noise: Array) -> None:
+        """Add what only counts in time: the amplification, the fit of the jumps, and the states."""
+        cells, mesh, count = self.cells, self._discretisation.mesh, self.count
+        tau, jumps = cells["field_indicators"][:, :count], self._measured_jumps(stage.solution)
         typical = np.sqrt(mesh.comm.sum((tau**2).sum(axis=0)) / mesh.catalogue.cell_count)
-        found = amplification(
-            self._discretisation, self._indicator.equation, balance, quotient(typical, self.units[:count])
-        )
+        coarseness, of_states = quotient(typical, self.units[:count]), [(0, 0), (0, len(self.units) - count)]
+        factors, growth = amplification(self._discretisation, self._programs, self._terms(stage), stage, coarseness)
         cells["amplification"], cells["growth"] = (
-            np.pad(f, [(0, 0), (0, len(self.units) - count)], constant_values=c)
-            for f, c in zip(found, (1, 0), strict=True)
+            np.pad(factors, of_states, constant_values=1),
+            np.pad(growth, of_states),
         )
-        gain[:, :count] = np.where(
-            jumps[:, :count] > 1e4 * noise, np.clip(quotient(tau, jumps[:, :count]), *_GAINS), _USUAL_GAIN
-        )
-        if local := self._stepper.state.get(LOCAL):
-            # A local field has no residual in space. Its jumps are errors only as far as it also varies within cells.
-            highest = np.sqrt(losses(local, cells["diffusivity"][:, :1], 1)[0])
-            tau = cells["field_indicators"] = np.hstack([tau, np.minimum(jumps[:, count:], self.around(highest))])
-        fresh = stale[:, None] | (np.arange(len(self.units)) >= count)
-        cells["jump_gain"] = np.where(fresh, gain, cells["jump_gain"])
-        cells["jump_offset"] = np.where(fresh, tau - gain * jumps, cells["jump_offset"])
+        gain = np.where(jumps > 1e4 * noise, np.clip(quotient(tau, jumps), *_GAINS), _USUAL_GAIN)
+        cells["jump_gain"] = np.where(fresh[:, None], gain, cells["jump_gain"])
+        cells["jump_offset"] = np.where(fresh[:, None], tau - gain * jumps, cells["jump_offset"])
+        if state.states:
+            # A state has no residual in space. Its jumps are errors only as far as it also varies within cells.
+            mu, field = cells["diffusivity"][:, :1], state.states.field
+            within = self.around(np.sqrt(losses(field, mu, 1)[0]))
+            cells["field_indicators"] = np.hstack([tau, np.minimum(np.sqrt(mu) * self._jumps(field), within)])
 
-    def losses(self, top: int) -> Array:
+    def losses(self, state: State) -> Array:
         """(top, owned cells, columns): what shedding 1, 2, ... degrees would add to τ²."""
-        state, mu = self._stepper.state, self.cells["diffusivity"]
-        found = [losses(state[NOW], mu, top), *([losses(state[LOCAL], mu[:, :1], top)] if LOCAL in state else [])]
+        mu = self.cells["diffusivity"]
+        found = [losses(field, own, self._top) for field, own in zip(state.polynomials, (mu, mu[:, :1]), strict=False)]
         return np.concatenate(found, axis=2)
 
-    def transfer(self, changed: Array) -> None:
-        """After the degrees of these owned cells have changed."""
-        fields = self._stepper.named((NOW, LOCAL))
-        self._reference = {name: field.transferred(fields[name].space) for name, field in self._reference.items()}
-        # The local fields keep their jumps, and the others find new ones when the step is repeated.
-        near = self.around(changed)[:, None] & (np.arange(self.cells["jump_offset"].shape[1]) < self.count)
-        self.cells["outdated"] = self.cells["outdated"] | changed
-        self.cells["jump_offset"] = np.where(near, 0.0, self.cells["jump_offset"])
+    def follow(self, transfer: Transfer) -> None:
+        self._discretisation = transfer.new
+        moved = ("_traces", "_surplus", "_constant_terms") if transfer.new.mesh is not transfer.old.mesh else ()
+        for name in ("_indicator", "_jumps", *moved):
+            self.__dict__.pop(name, None)
+        self._reference = [transfer.field(field) for field in self._reference]
+        cells = self.cells = dict(transfer.cells(self.cells))
+        cells["outdated"] = cells["outdated"] | transfer.changed
+        # New jumps are found there when the step is repeated.
+        cells["jump_offset"] = np.where(self.around(transfer.changed)[:, None], 0.0, cells["jump_offset"])
 
-    def table(self) -> Table:
-        return self.cells | {_REFERENCE + name: field.by_cell for name, field in self._reference.items()}
+    def columns(self) -> Table:
+        return self.cells | {k: v for field in self._reference for k, v in as_columns(field, _REFERENCE).items()}
 
-    def take_table(self, table: Table) -> None:
-        if "field_indicators" not in table:  # format version 1
-            tau = np.hstack([table["indicator"][:, None], self.cells["field_indicators"][:, 1:]])
-            table = self.cells | table | {"field_indicators": tau, "diffusivity": table["diffusivity"][:, None]}
-        self.cells = {name: table[name] for name in self.cells}
-        self._reference = {
-            name: Field(field.space, table[_REFERENCE + name].values)
-            for name, field in self._stepper.named((NOW, LOCAL)).items()
-            if _REFERENCE + name in table
-        }
+    def take_columns(self, columns: Table) -> None:
+        self.cells = {name: columns.get(name, own) for name, own in self.cells.items()}
+        spaces = self._discretisation.space, self._discretisation.local_space
+        self._reference = [field for space in spaces if (field := from_columns(columns, space, _REFERENCE))]

@@ -6,12 +6,14 @@ large as the solution's range. The tiny leading edge of a Fisher-Kolmogorov fron
 
 import numpy as np
 
-from lymph_mpi.adaptivity.equation import Equation, combined, diagonal, middle_of
-from lymph_mpi.adaptivity.modes import cell_means, mode_squares, quotient
+from lymph_mpi.adaptivity.equation import CellTerms
 from lymph_mpi.arrays import Array
-from lymph_mpi.kernels.cell_batch import CellBatch
+from lymph_mpi.model.rates import reacts
 from lymph_mpi.problem.discretisation import Discretisation
-from lymph_mpi.stepping.stepper import Balance
+from lymph_mpi.reactions.implicit import linearised
+from lymph_mpi.reactions.passes import Programs
+from lymph_mpi.space.modes import cell_means, mode_squares, quotient
+from lymph_mpi.stepping.state import Stage
 
 # The factor's limit, up to a coarseness. Coarser runs allow larger errors, and their tails run ahead more easily, so
 # the limit grows with the square. It cannot depend on the time that is left, as a run may be continued.
@@ -19,28 +21,25 @@ _MOST, _FINE, _MOST_OF_ALL = 3e5, 5e-4, 1e10
 
 
 def amplification(
-    discretisation: Discretisation, equation: Equation, balance: Balance, coarseness: Array
+    discretisation: Discretisation, programs: Programs, terms: CellTerms, stage: Stage, coarseness: Array
 ) -> tuple[Array, Array]:
     """The factors, at least 1, and the rates of growth: (owned cells, fields). Collective.
 
     `coarseness` (fields,) is the typical indicator over the field's scale.
     """
-    mesh, comm, count = discretisation.mesh, discretisation.comm, equation.count
-    if not (
-        equation.reacts or discretisation.may_be_indefinite or count > 1 or discretisation.has_changing_coefficients
-    ):
-        return np.ones((mesh.owned, count)), np.zeros((mesh.owned, count))
-    means = np.concatenate([cell_means(field) for field in (balance.solution, balance.local) if field], axis=1)
-    growth, drift = np.zeros((2, mesh.owned, count))
-    cells, geometry = np.arange(mesh.owned), mesh.geometry
-    inside = geometry.patch_corners[geometry.patch_offsets[cells]].mean(axis=1).T[:, :, None]
-    with equation.looking_at(balance), discretisation.assembler.visiting(middle_of(balance)):
-        for batch in discretisation.assembler.batcher.few(cells, inside):
-            rates, jacobian = _linearised(equation, batch, means[batch.cells].T[:, :, None])
-            growth[batch.cells], drift[batch.cells] = _growth(jacobian)[:, :count], np.abs(rates)
+    mesh, comm, count = discretisation.mesh, discretisation.comm, terms.capacity.shape[1]
+    means = np.concatenate([cell_means(field) for field in (stage.solution, stage.states) if field], axis=1)
+    # Without diffusion and data: the rates of change, and their Jacobian.
+    rates, jacobian = np.zeros((mesh.owned, count)), np.zeros((*means.shape, means.shape[1]))
+    if reacts(discretisation.problem.model):
+        rates, jacobian = linearised(programs, discretisation, means, stage.at)
+    drift = np.abs(quotient(rates - (terms.reaction @ means[:, :count, None])[..., 0], terms.capacity))
+    jacobian[:, :count, :count] -= terms.reaction
+    jacobian[:, :count] = quotient(jacobian[:, :count], terms.capacity[..., None])
+    drift, growth = np.nan_to_num(drift), _growth(np.nan_to_num(jacobian, posinf=0, neginf=0))[:, :count]
     if not comm.any(growth.any()):
         return np.ones_like(growth), growth
-    variation = np.sqrt(mode_squares(balance.solution)[1:].sum(axis=0) / mesh.measure[cells, None])
+    variation = np.sqrt(mode_squares(stage.solution)[1:].sum(axis=0) / mesh.measure[: mesh.owned, None])
     own = means[:, :count]
     extent = comm.max((own + variation).max(axis=0, initial=-np.inf)) - comm.min(
         (own - variation).min(axis=0, initial=np.inf)
@@ -48,19 +47,6 @@ def amplification(
     most = np.clip(_MOST * (coarseness / _FINE) ** 2, _MOST, _MOST_OF_ALL)
     distance = np.maximum(np.maximum(quotient(drift, growth), variation), extent / most)
     return np.where(growth > 0, np.maximum(quotient(extent, distance), 1), 1), growth
-
-
-def _linearised(equation: Equation, batch: CellBatch, values: Array) -> tuple[Array, Array]:
-    """Without diffusion and data: the rates of change (items, fields), and the Jacobian (items, all, all fields)."""
-    count, linear = equation.count, equation.coupling("stiffness", "cell", batch)[:, 0, : equation.count]
-    rates, jacobian = -combined(linear, values[:count]), np.zeros((len(batch.cells), len(values), len(values)))
-    if equation.reacts:
-        rates = rates + equation.reaction(batch, values)
-        jacobian = equation.rates.jacobian(list(values[:, None, None]), batch)[:, 0]
-    capacity = diagonal(equation.coupling("mass", "cell", batch)[:, 0, :count])[..., 0].T
-    jacobian[:, :count, :count] -= linear[..., 0].transpose(2, 0, 1)
-    jacobian[:, :count] = quotient(jacobian[:, :count], capacity[..., None])
-    return np.nan_to_num(quotient(rates[..., 0].T, capacity)), np.nan_to_num(jacobian, posinf=0, neginf=0)
 
 
 def _growth(jacobian: Array) -> Array:

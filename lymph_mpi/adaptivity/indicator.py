@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from lymph_mpi.adaptivity.equation import (
+    FLOOR,
     Equation,
     Terms,
     at_points,
@@ -13,9 +14,7 @@ from lymph_mpi.adaptivity.equation import (
     combined,
     combined_at_points,
     diagonal,
-    middle_of,
 )
-from lymph_mpi.adaptivity.modes import quotient
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.assembler import Selection
 from lymph_mpi.assembly.batcher import Batches
@@ -27,10 +26,8 @@ from lymph_mpi.kernels.face_batches import FaceBatch, SideBatch
 from lymph_mpi.kernels.forms import Form
 from lymph_mpi.model.parameters import value_label
 from lymph_mpi.problem.discretisation import Discretisation
-from lymph_mpi.space.field import Field
-from lymph_mpi.stepping.stepper import Balance
-
-_FLOOR = 1e-3  # where diffusion vanishes, this share of the zeroth-order terms stands in for it
+from lymph_mpi.space.modes import quotient
+from lymph_mpi.stepping.state import Stage
 
 
 class Indicator:
@@ -40,7 +37,7 @@ class Indicator:
         self._discretisation, self.equation = discretisation, Equation(discretisation)
         assembler = discretisation.assembler
         rates = {key for key, parameter in discretisation.problem.model.parameters.items() if parameter.uses_solution}
-        varies = discretisation.has_changing_coefficients or any(
+        varies = discretisation.traits.has_changing_coefficients or any(
             isinstance(value, Coefficient) and not (value.fields or value.names.isdisjoint(COORDINATES))
             for table in assembler.materials.tables
             for key, value in table.items()
@@ -51,18 +48,12 @@ class Indicator:
         faces = partial(assembler.batcher.faces, np.arange(len(discretisation.mesh.face_cells)), self._extra)
         self._everywhere = assembler.short._replace(interior=Batches(faces, assembler.budget))
 
-    def __call__(self, balance: Balance, mean: Field | None, cells: Array | None = None) -> tuple[Array, Array]:
-        """τ and the mean diffusivity (owned cells, fields); right only where the mask `cells` holds.
-
-        `mean` is that of the reaction over the step, if the step took it as a load.
-        """
+    def __call__(self, stage: Stage, cells: Array | None = None) -> tuple[Array, Array]:
+        """τ and the mean diffusivity (owned cells, fields); right only where the mask `cells` holds."""
         mesh, count = self._discretisation.mesh, self.equation.count
-        kernels = _Residuals(self._discretisation, self.equation, balance, mean)
+        kernels = _Residuals(self._discretisation, self.equation, stage)
         form = Form(kernels.cell, kernels.interior, kernels.boundary)
-        with self.equation.looking_at(balance):
-            sums = self._discretisation.assembler.integrals(
-                form, self._where(cells), 2 * count, time=middle_of(balance)
-            )
+        sums = self._discretisation.assembler.integrals(form, self._where(cells), 2 * count, at=stage.at)
         return np.sqrt(sums[:count].T), (sums[count:] / mesh.measure[: mesh.owned]).T
 
     def _where(self, cells: Array | None) -> Selection:
@@ -80,41 +71,39 @@ class Indicator:
 class _Residuals:
     """The kernels of one pass. Arrays are (fields, items, points). A kernel lists τ² and then the diffusivity."""
 
-    def __init__(
-        self, discretisation: Discretisation, equation: Equation, balance: Balance, mean: Field | None
-    ) -> None:
-        self.model, self.equation, self.balance = discretisation.problem.model, equation, balance
-        self.mean, self.solution = mean, balance.solution.with_ghosts()
+    def __init__(self, discretisation: Discretisation, equation: Equation, stage: Stage) -> None:
+        self.model, self.equation, self.stage = discretisation.problem.model, equation, stage
+        self.mean, self.solution = stage.reaction, stage.solution.with_ghosts()
         self.slopes = equation.with_gradient(self.solution)
         self.curvatures = equation.with_gradient(self.slopes)
         self.context = equation.assembler.batcher.context
-        self.rates_switch = discretisation.has_rates_in_time and len(balance.times) > 2
+        self.rates_switch = discretisation.traits.has_rates_in_time and stage.times.rough
         self.none: list[Array | None] = [None] * equation.count
 
     def at_load_times(self, value: Callable[[], Array]) -> Array:
-        return self.context.mean_over(self.balance.times, lambda: [value()])[0]
+        return self.context.mean_over(self.stage.times, value)
 
     def load(self, kind: str, batch: CellBatch) -> Array:
         return self.at_load_times(lambda: self.equation.coupling("load", kind, batch, 1)[:, 0, 0])
 
     def at_least_floor(self, diffusivity: Array, terms: Terms) -> Array:
-        rest = np.abs(diagonal(terms.reaction)) + diagonal(terms.capacity) / self.balance.step
-        return np.maximum(diffusivity, _FLOOR * terms.length**2 * rest)
+        rest = np.abs(diagonal(terms.reaction)) + diagonal(terms.capacity) / self.stage.length
+        return np.maximum(diffusivity, FLOOR * terms.length**2 * rest)
 
     def cell(self, batch: CellBatch) -> list[Array]:
-        balance, load = self.balance, self.load("cell", batch)
+        stage, load = self.stage, self.load("cell", batch)
         terms = self.equation.terms(batch)
         residual: Array = load + combined_at_points(batch, terms.weights, self.curvatures)
-        if balance.rate:
-            residual -= combined_at_points(batch, terms.capacity, balance.rate)
+        if stage.rate:
+            residual -= combined_at_points(batch, terms.capacity, stage.rate)
         if self.equation.reacts:
             residual = residual + self.reaction(batch)
         mu = self.at_least_floor(terms.diffusivity, terms)
         return [*(quotient(terms.length**2, mu) * residual**2), *mu]
 
     def reaction(self, batch: CellBatch) -> Array:
-        balance = self.balance
-        values = np.concatenate([at_points(batch, field) for field in (self.solution, balance.local) if field])
+        stage = self.stage
+        values = np.concatenate([at_points(batch, field) for field in (self.solution, stage.states) if field])
         rates = partial(self.equation.reaction, batch, values)
         found = self.at_load_times(rates) if self.rates_switch else rates()
         # The step's own mean stands for what the basis can carry, or the error in time would count too.
@@ -142,9 +131,9 @@ class _Residuals:
             mismatch = (
                 combined(terms.weights + self.equation.coupling("stiffness", "boundary", side)[:, 0], values) - load
             )
-            if self.balance.rate:  # a model's damping may have a term here
+            if self.stage.rate:  # a model's damping may have a term here
                 inertia = self.equation.coupling("mass", "boundary", side)[:, 0, : self.equation.count]
-                mismatch = mismatch + (combined_at_points(side, inertia, self.balance.rate) if inertia.any() else 0)
+                mismatch = mismatch + (combined_at_points(side, inertia, self.stage.rate) if inertia.any() else 0)
             squares = list(quotient(terms.length, self.at_least_floor(terms.diffusivity, terms)) * mismatch**2)
         for k, value in fixed.items():
             jump = values[k] - value

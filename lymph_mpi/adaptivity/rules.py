@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from lymph_mpi.adaptivity.estimates import Errors
+from lymph_mpi.adaptivity.estimates import Errors, Estimates
 from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.arrays import Array
+from lymph_mpi.doubts import Kind
 from lymph_mpi.mesh.distributed.partition import cell_costs
-from lymph_mpi.stepping.stepper import Stepper
+from lymph_mpi.stepping.state import Stage, State
 
 
 @dataclass
@@ -19,32 +20,30 @@ class Progress:
     """What adaptivity remembers besides the data of its cells. It is the same on all ranks."""
 
     thresholds: list[float] = field(default_factory=list)  # from k-means, by field; 0 until the field has an error
-    clustered_at: list[float] = field(default_factory=list)  # the estimate of each field at that time
     coarseness: list[float] = field(default_factory=list)  # the mean so far of each field's relative estimate
     groups: int = 0  # over which that mean is taken
     units: list[float] = field(default_factory=list)  # see `Errors`
     largest_estimate: float = 0.0
     calm_steps: int = 0  # since the degrees last changed
-    skipped: int = 0  # groups in a row
     cycles: int = 0  # of the present group
     rebalances: int = 0
     cells_moved: int = 0
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Progress":
-        # Format version 1 had one field.
-        older: dict[str, Any] = {"thresholds": [record["threshold"]]} if "threshold" in record else {}
-        return cls(**older, **{entry.name: record[entry.name] for entry in fields(cls) if entry.name in record})
+        return cls(**{entry.name: record[entry.name] for entry in fields(cls) if entry.name in record})
 
 
 class Rule(ABC):
-    """Moves are changes of degree (owned cells,). All methods are collective."""
+    """At one state. Moves are changes of degree (owned cells,). All methods are collective."""
 
     guards = True  # whether, in time, a step is repeated on higher degrees when it has lost too much
+    is_strict = False  # whether that needs the indicator itself, also where no degree can rise
+    cuts_from_top = False  # whether operators and indicators may come from one assembly at max_degree
 
-    def __init__(self, stepper: Stepper, settings: AdaptSettings, progress: Progress) -> None:
-        self.stepper, self.settings, self.progress, self.comm = stepper, settings, progress, stepper.comm
-        self.discretisation = stepper.discretisation
+    def __init__(self, state: State, settings: AdaptSettings, progress: Progress) -> None:
+        self.state, self.settings, self.progress = state, settings, progress
+        self.discretisation, self.comm = state.discretisation, state.discretisation.comm
         self.transient = self.discretisation.problem.transient
         self.root_of_cells = np.sqrt(self.discretisation.mesh.catalogue.cell_count)
 
@@ -76,9 +75,33 @@ class Rule(ABC):
     def raises(self, errors: Errors) -> Array:
         """The moves with which to repeat such a step; none if it can stand."""
 
-    def has_moved(self, predicted: Errors, tau: Array) -> bool:
-        """Whether a group of cycles could find anything new, given the τ of the last one."""
-        return True
+    @property
+    def needs_all_indicators(self) -> bool:
+        """Whether the next update may skip no cell."""
+        return False
+
+    def with_margin(self, moves: Array, estimates: Estimates) -> Array:
+        """The moves that are really made."""
+        return moves
+
+    def accept(self, estimates: Estimates, stage: Stage, errors: Errors | None) -> None:  # noqa: B027
+        """A step stands, with these errors if they were computed."""
+
+    def conclusion(self, indicators: Array, is_final: bool) -> dict[str, float]:
+        """For the summary."""
+        return {"estimate": self.comm.norm(indicators)}
+
+    def warn_of_skipping(self, estimates: Estimates, stage: Stage, errors: Errors) -> None:
+        """After an update with these errors. The jumps then tell another story only where cells were skipped."""
+        skip, doubts = self.settings.skip_tolerance, self.discretisation.doubts
+        if not skip or doubts.has(Kind.INACCURATE, "skipping") or self.is_alarming(errors):
+            return
+        if self.is_alarming(estimates.predicted(stage)):
+            message = (
+                f"At t = {self.state.time:g}, adapt.skip_tolerance = {skip:g} hides changes that need higher degrees. "
+                "It is in the solution's own units. Lower it, or leave it out."
+            )
+            doubts.warn(Kind.INACCURATE, "skipping", message)
 
     def saves_enough(self, moves: Array) -> bool:
         """Whether the lowerings save more than `slack` of the cost of a step."""

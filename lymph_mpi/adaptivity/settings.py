@@ -33,7 +33,7 @@ class AdaptSettings:
         default_in_words="0.1, or 0 with `degree_rule`",
     )
     skip_tolerance: float | None = key(
-        "The change in a cell below which its indicator is reused. A given value is absolute",
+        "The change in a cell below which its residual indicator is reused. A given value is absolute",
         None,
         low=0,
         high=1e100,

@@ -3,17 +3,19 @@
 import numpy as np
 
 from lymph_mpi.adaptivity.clustering import lower_centre
-from lymph_mpi.adaptivity.estimates import Errors
-from lymph_mpi.adaptivity.modes import quotient
+from lymph_mpi.adaptivity.estimates import Errors, Estimates
 from lymph_mpi.adaptivity.rules import Rule, ratios
 from lymph_mpi.arrays import Array
+from lymph_mpi.doubts import Kind
 from lymph_mpi.errors import InputError
+from lymph_mpi.space.modes import quotient
+from lymph_mpi.stepping.state import Stage
 
 _DECAY = 0.2  # of an indicator with each further degree
-_BAND = (0.15, 0.4)  # of the threshold, over the root mean square of the indicators at uniform max_degree
-_MOVED = 4.0  # the factor by which the estimate may change before k-means runs again
+_THRESHOLD = 0.27  # over the root mean square of the indicators at uniform max_degree
+_TYPICAL = 0.4  # the most that k-means is found to give for that
 _REMEMBERED = 0.5  # of the mean estimate so far
-_UNMOVED, _MOST_SKIPPED = 0.3, 3  # a change of this share of the estimate is not worth a group, for so many groups
+_OFTEN = 30  # steps between changes of degree, below which a front counts as fast
 _NOISE = 1e-7  # of a field's scale: smaller indicators may come from the solvers' tolerances
 _ALARM = 0.7  # of the estimate at uniform max_degree: what the lower degrees may add before a step is repeated
 _GROSS = 10.0  # likewise, before the published rule draws a warning
@@ -35,16 +37,17 @@ class PublishedRule(Rule):
                 raise InputError(f"adapt.degree_rule is not a number for ratio = {wrong:g}. Correct it.")
         return np.clip(wanted, 1, top).astype(np.int64)
 
-    def find_thresholds(self, errors: Errors) -> None:
-        known = self.progress.thresholds or [0.0] * errors.diffusing
-        self.progress.thresholds = [found or lower_centre(self.comm, errors.tau[:, k]) for k, found in enumerate(known)]
+    @property
+    def needs_all_indicators(self) -> bool:
+        return not any(self.progress.thresholds)
 
     def allowance(self, errors: Errors) -> Array:
         thresholds = self.progress.thresholds
         return np.append(thresholds, np.zeros(len(errors.units) - len(thresholds)))
 
     def moves(self, errors: Errors, forecasts: Array, may_lower: Array) -> Array:
-        self.find_thresholds(errors)
+        known = self.progress.thresholds or [0.0] * errors.diffusing
+        self.progress.thresholds = [found or lower_centre(self.comm, errors.tau[:, k]) for k, found in enumerate(known)]
         if not any(self.progress.thresholds):
             return np.zeros_like(self.degrees)
         moves = np.sign(self.wanted(ratios(errors.tau, self.allowance(errors))) - self.degrees)
@@ -53,7 +56,7 @@ class PublishedRule(Rule):
     def uniform_estimates(self, errors: Errors) -> Array:
         """(columns,): about what uniform max_degree would have. Local fields get the strictest relative one."""
         count, decay = errors.diffusing, _DECAY ** (self.settings.max_degree - self.degrees[:, None])
-        floor = _NOISE / _BAND[1] * self.root_of_cells
+        floor = _NOISE / _TYPICAL * self.root_of_cells
         tau = errors.tau[:, :count] * decay
         squares, sums = self.comm.sum(np.array([(tau**2).sum(axis=0), tau.sum(axis=0)]))
         # The mean keeps a few singular cells, as at a point source, from excusing errors everywhere else.
@@ -65,7 +68,7 @@ class PublishedRule(Rule):
     def is_alarming(self, errors: Errors) -> bool:
         """Whether cells that the rule itself wants higher hold most of the error."""
         allowance, tau = self.allowance(errors), errors.tau * errors.weights
-        limit = _GROSS * np.maximum(self.uniform_estimates(errors), self.root_of_cells * allowance * _BAND[1])
+        limit = _GROSS * np.maximum(self.uniform_estimates(errors), self.root_of_cells * allowance * _TYPICAL)
         if ratios(self.norms(tau[self.below_top]), limit * (allowance > 0)) <= 1:
             return False
         short = self.wanted(ratios(tau, allowance)) > self.degrees
@@ -74,20 +77,31 @@ class PublishedRule(Rule):
     def raises(self, errors: Errors) -> Array:
         return np.zeros_like(self.degrees)
 
+    def accept(self, estimates: Estimates, stage: Stage, errors: Errors | None) -> None:
+        """Warn if the degrees lag. Amplification counts as far as it can have happened by now."""
+        doubts, elapsed = self.discretisation.doubts, self.state.time - self.discretisation.problem.span[0]
+        if self.guards or doubts.has(Kind.INACCURATE, "degrees") or not len(estimates.units):
+            return
+        errors, grown = estimates.predicted(stage), np.exp(np.minimum(estimates.cells["growth"] * elapsed, 50))
+        if self.is_alarming(errors._replace(weights=np.minimum(errors.weights, grown))):
+            message = (
+                f"At t = {self.state.time:g} the degrees fall far behind the solution, as they can under the "
+                "published rule. Set adapt.slack = 0.1, which checks every step."
+            )
+            doubts.warn(Kind.INACCURATE, "degrees", message)
+
 
 class FollowingRule(PublishedRule):
     """The threshold follows the error of uniform max_degree, and a cell goes at once as far as it will stay."""
 
-    guards = True
+    guards = cuts_from_top = True
+    needs_all_indicators = False
 
-    def find_thresholds(self, errors: Errors) -> None:
-        """Anew for each field whose error has moved far."""
-        progress, now = self.progress, self.uniform_estimates(errors)[: errors.diffusing]
-        then = np.array(progress.clustered_at or 0 * now)
-        kept = (then < _MOVED * now) & (now < _MOVED * then)
-        progress.thresholds = (kept * np.array(progress.thresholds or 0 * now)).tolist()
-        progress.clustered_at = np.where(kept, then, now).tolist()
-        super().find_thresholds(errors)
+    def with_margin(self, moves: Array, estimates: Estimates) -> Array:
+        """While changes come often, a front is fast. Then the neighbours of raised cells rise too."""
+        if self.progress.calm_steps > _OFTEN or self.settings.degree_rule:
+            return moves
+        return np.maximum(moves, estimates.around((self.degrees + moves) * (moves > 0)) - self.degrees)
 
     def uniform_estimates(self, errors: Errors) -> Array:
         """Local fields keep the errors of a front that has left, so from then on there is little to gain."""
@@ -103,13 +117,10 @@ class FollowingRule(PublishedRule):
             progress.coarseness = (before + (progress.groups > 1) * (now - before) / progress.groups).tolist()
 
     def allowance(self, errors: Errors) -> Array:
-        typical, found = self.uniform_estimates(errors) / self.root_of_cells, super().allowance(errors)
-        lowest = np.maximum(_BAND[0] * typical, _NOISE * errors.units)
-        return np.where(found > 0, np.clip(found, lowest, _BAND[1] * typical), _BAND[1] * typical)
+        return _THRESHOLD * self.uniform_estimates(errors) / self.root_of_cells
 
     def moves(self, errors: Errors, forecasts: Array, may_lower: Array) -> Array:
         self._remember(errors)
-        self.find_thresholds(errors)
         allowance, degrees = self.allowance(errors), self.degrees
         wanted = self.wanted(ratios(errors.tau * errors.weights, allowance))
         moves, falling = np.maximum(wanted - degrees, 0), may_lower & (wanted < degrees)
@@ -124,12 +135,6 @@ class FollowingRule(PublishedRule):
         """The error of the cells, each times its factor, over that of uniform max_degree."""
         lost, uniform = self.norms(errors.tau * errors.weights * factors[:, None]), self.uniform_estimates(errors)
         return np.inf if (lost[uniform == 0] > 0).any() else float(ratios(lost, uniform))
-
-    def has_moved(self, predicted: Errors, tau: Array) -> bool:
-        if self.settings.skip_tolerance is not None or self.progress.skipped >= _MOST_SKIPPED:
-            return True
-        change = np.abs(predicted.tau - tau) * np.where(self.below_top[:, None], predicted.weights, 1)
-        return bool((self.norms(change) > _UNMOVED * self.uniform_estimates(predicted)).any())
 
     def _lasting_loss(self, errors: Errors, cells: Array) -> float:
         """At equal indicators, a lower degree makes the larger error in the values, and one that decays more slowly."""

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from lymph_mpi.adaptivity.estimates import Errors
-from lymph_mpi.adaptivity.modes import highest_modes, quotient
+from lymph_mpi.adaptivity.estimates import Errors, Estimates
 from lymph_mpi.adaptivity.rules import Rule, ratios
 from lymph_mpi.arrays import Array
+from lymph_mpi.doubts import Kind
 from lymph_mpi.parallel.communicator import Communicator
-from lymph_mpi.stepping.levels import NOW
+from lymph_mpi.space.modes import highest_modes, quotient
+from lymph_mpi.stepping.state import Stage
 
 # Shares of the squared tolerance.
 _AIM, _AIM_IN_TIME = 0.8, 0.6  # in time, the error needs room to grow until the next cycle
@@ -16,6 +17,8 @@ _LEFT_OVER = 0.3  # for the lower degrees, where the cells at max_degree take mo
 
 class ToleranceRule(Rule):
     """The estimate leaves out local fields and amplification. Each cell keeps those within its own share."""
+
+    is_strict = True
 
     @property
     def tolerance(self) -> float:
@@ -37,7 +40,7 @@ class ToleranceRule(Rule):
         squares, degrees, below = self._squares(errors, errors.tau), self.degrees, self.below_top
         total, raised = self.comm.sum(float(squares.sum())), np.zeros_like(below)
         if total > 1:
-            modes = highest_modes(self.stepper.state[NOW], self.settings.max_degree)[:2]
+            modes = highest_modes(self.state.solution, self.settings.max_degree)[:2]
             top, second = errors.combine(
                 np.pad(np.sqrt(modes), [(0, 0), (0, 0), (0, len(errors.units) - errors.diffusing)])
             )
@@ -88,12 +91,24 @@ class ToleranceRule(Rule):
             raised |= self.below_top & (self._hidden(errors, errors.tau) > 0.5)
         return raised.astype(np.int64)
 
+    def accept(self, estimates: Estimates, stage: Stage, errors: Errors | None) -> None:
+        if errors:
+            indicators = estimates.cells["indicator"]
+            self.progress.largest_estimate = max(self.progress.largest_estimate, self.comm.norm(indicators))
+            self.discretisation.doubts.warn(Kind.TOLERANCE, "estimate", self.miss(indicators))
+
+    def conclusion(self, indicators: Array, is_final: bool) -> dict[str, float]:
+        found = super().conclusion(indicators, is_final)
+        if is_final:
+            self.discretisation.doubts.warn(Kind.TOLERANCE, "estimate", self.miss(indicators))
+        return found | {"largest_estimate": max(self.progress.largest_estimate, found["estimate"])}
+
     def miss(self, indicators: Array) -> str | None:
         """The cause and the remedy, if the estimate is above the tolerance."""
         estimate, top = self.comm.norm(indicators), self.settings.max_degree
         if estimate <= self.tolerance:
             return None
-        when = f" at t = {self.stepper.time:g}" if self.transient else ""
+        when = f" at t = {self.state.time:g}" if self.transient else ""
         if self.comm.norm(indicators[~self.below_top]) > 0.8 * self.tolerance:
             advice = f"max_degree = {top} cannot reach it on this mesh. Raise that, or refine the mesh."
         else:

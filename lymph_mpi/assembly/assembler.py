@@ -16,7 +16,8 @@ from lymph_mpi.kernels.algebra import Pair
 from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.kernels.face_batches import FaceBatch, SideBatch
 from lymph_mpi.kernels.forms import Form
-from lymph_mpi.kernels.materials import Materials, Values
+from lymph_mpi.kernels.instant import START, Instant
+from lymph_mpi.kernels.materials import Materials, Reads, Values
 from lymph_mpi.parallel.memory import bytes_per_rank, recycle_temporaries
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.method import Method
@@ -37,12 +38,10 @@ class Selection(NamedTuple):
 class Assembler:
     """Every pass is collective: an error in a kernel on one rank is raised on all."""
 
-    def __init__(
-        self, space: Space, materials: Materials, method: Method, trace_constants: Array | None = None
-    ) -> None:
+    def __init__(self, space: Space, materials: Materials, method: Method, penalty: Penalty | None = None) -> None:
         recycle_temporaries()
         self.space, self.materials, self.method = space, materials, method
-        self.penalty = Penalty(space, method, trace_constants)
+        self.penalty = penalty or Penalty(space, method)
         self.batcher = Batcher(space, materials, method, self.penalty)
         self.budget = Budget(_TABLE_SHARE * bytes_per_rank(space.comm))
         self.everything = self.select(keep=True)  # for passes that come again and again
@@ -75,37 +74,24 @@ class Assembler:
     @contextmanager
     def visiting(
         self,
-        time: float = 0.0,
+        at: Instant | float = START,
         fields: Mapping[str, Field] | None = None,
         tables: Sequence[Values] | None = None,
         ghosts: bool = False,
-        solution: Sequence[Field] | None = None,
-    ) -> Iterator[None]:
-        """One pass: the time, the known fields and the coefficients that batches show to kernels.
+    ) -> Iterator[Reads]:
+        """One pass: the instant or just the time, the known fields and the coefficients that kernels see."""
+        known = {name: field.with_ghosts() if ghosts else field for name, field in (fields or {}).items()}
+        reads, tables = Reads(), self.materials.tables if tables is None else tables
+        at = at if isinstance(at, Instant) else Instant(at)
+        scene = self.batcher.context.showing(at, tables=tables, fields=known, reads=reads)
+        with self.space.comm.together(), np.errstate(all="ignore"), scene:
+            yield reads
 
-        `solution` is what formulas mean by the names of fields. By default it is the one that `look_at` gave.
-        """
-        context = self.batcher.context
-        before = context.solution
-        if solution is not None:
-            context.solution = [field.with_ghosts() if ghosts else field for field in solution]
-        context.fields = {name: field.with_ghosts() if ghosts else field for name, field in (fields or {}).items()}
-        context.time, context.tables = time, self.materials.tables if tables is None else tables
-        try:
-            with self.space.comm.together(), np.errstate(all="ignore"):
-                yield
-        finally:
-            context.fields, context.solution = {}, before
-
-    def look_at(self, solution: Sequence[Field], time: float) -> None:
-        """Set the state at which coefficients that depend on the solution or on time are taken from now on."""
-        context = self.batcher.context
-        context.solution, context.material_time = [field.with_ghosts() for field in solution], time
-
-    def fill(self, targets: Sequence[AssembledForm], changed: Array | None = None, **state: Any) -> None:
+    def fill(self, targets: Sequence[AssembledForm], changed: Array | None = None, **state: Any) -> Reads:
         """Assemble bilinear forms in one pass, or bring them up to date after the cells in `changed` did."""
-        with self.visiting(ghosts=any(target.form.interior for target in targets), **state):
+        with self.visiting(ghosts=any(target.form.interior for target in targets), **state) as reads:
             assemble(self.batcher, targets, changed)
+        return reads
 
     def matrix(self, form: Form, **state: Any) -> BlockMatrix:
         target = AssembledForm(form, self.space)

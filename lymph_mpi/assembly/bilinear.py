@@ -46,6 +46,12 @@ class AssembledForm:
         if not on_side:
             self._exact[cells] = exact and not batch.degree_was_read
 
+    def contacts(self, sides: Array, size: int) -> Array:
+        """(sides, size, size): what the faces of pair k add to its two cells is at the sides 2 k and 2 k + 1."""
+        assert self._parts is not None
+        mesh = self.matrix.space.mesh
+        return self._parts.get(mesh.owned + mesh.count + sides, size, size)
+
     def forget(self, space: Space, changed: Array, faces: Array, boundary: Array) -> Array:
         """Move to new degrees, drop what they outdate, and return the cells whose volume block must be computed."""
         assert self._parts is not None

@@ -182,15 +182,14 @@ def add_at(vector: Array, index: Array, values: Array) -> None:
         vector[low : low + len(sums)] += sums
 
 
-def combine(terms: Sequence[tuple[float, BlockMatrix]], consume: bool = False) -> BlockMatrix:
-    """The sum of factor * matrix. With `consume`, the first matrix becomes the sum, which saves its memory."""
-    total = terms[0][1] if consume else BlockMatrix(terms[0][1].space)
+def combine(terms: Sequence[tuple[float, BlockMatrix]]) -> BlockMatrix:
+    """The sum of factor * matrix."""
+    total = BlockMatrix(terms[0][1].space)
+    if len(terms[0][1].stored().slots) > total.space.mesh.owned:
+        total.lay_out_by_rows()
     for factor, matrix in terms:
         if factor:
             total.inherit(matrix)
-    if consume:
-        total.store.scale(terms[0][0])
-    for factor, matrix in terms[consume:]:
         if not matrix.mirrored:
             total.unmirror()
         stored = matrix.stored()

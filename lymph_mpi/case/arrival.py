@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-from lymph_mpi.arrival.tracker import Request
 from lymph_mpi.case.section import Section
 from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.graph import Expression
+from lymph_mpi.monitors.arrivals import Request
 
 _SIGNS = {"rises": 1, "falls": -1}
 

@@ -12,7 +12,7 @@ from lymph_mpi.case.spelling import parse_document, parse_value
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.expressions.variables import COORDINATES
 from lymph_mpi.physics.catalogue import MODELS
-from lymph_mpi.stepping.levels import STORED
+from lymph_mpi.stepping.state import SUFFIXES
 from lymph_mpi.text import read_text
 
 _MAX_SIZE, _MAX_DEPTH = 1_000_000, 20
@@ -104,7 +104,7 @@ def _field_names(document: Mapping[str, Any]) -> list[str]:
 
 def is_reserved(name: str, fields: Sequence[str]) -> bool:
     """Whether formulas or stored files use the name for something else."""
-    suffixed = [field + level.suffix for field in fields for level in STORED]
+    suffixed = [field + suffix for field in fields for suffix in SUFFIXES]
     return name in (
         *COORDINATES,
         "t",

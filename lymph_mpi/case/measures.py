@@ -9,11 +9,11 @@ from lymph_mpi.case.settings import Case
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.expressions.coefficient import read_coefficient, with_normal
 from lymph_mpi.expressions.variables import COORDINATES
-from lymph_mpi.measures.findings import KINDS, Measure
 from lymph_mpi.measures.observer import field_symbols
 from lymph_mpi.measures.place import Place
 from lymph_mpi.mesh.distributed.symbols import point_symbols
 from lymph_mpi.mesh.distributed.table import Catalogue
+from lymph_mpi.monitors.measures import KINDS, Measure
 from lymph_mpi.problem.problem import Problem
 
 _LONGEST_NAME = 80

@@ -7,6 +7,7 @@ from typing import Any
 from lymph_mpi.keys import key
 
 FORMATS = ("vtu", "png", "csv")
+SNAPSHOTS = 20  # of a run, by default
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,14 @@ class OutputSettings:
         "Steps between snapshots. 0 keeps only the last state, and is the default with `formats = []`",
         0,
         low=0,
-        default_in_words="a twentieth of the steps",
+        default_in_words="a twentieth of the steps, if `time.step` fixes them",
+    )
+    interval: float | None = key(
+        "The time between snapshots. Steps that follow a tolerance land on them, and of fixed ones the next is taken",
+        None,
+        low=0,
+        above=True,
+        default_in_words="a twentieth of the run, if `time.step` does not fix the steps",
     )
     probes: Sequence[Any] = key(
         "Points `[x, y]` or `[x, y, z]`, or a table of named ones. On a face, the cell with the lowest number answers",

@@ -14,9 +14,8 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.case.arrival import read_arrival
 from lymph_mpi.case.cell_model import load_cell_model, read_pacing, tissue_of
 from lymph_mpi.case.images import load_images
-from lymph_mpi.case.output import FORMATS, OutputSettings
+from lymph_mpi.case.output import FORMATS, SNAPSHOTS, OutputSettings
 from lymph_mpi.case.penalty import uses_new_method
-from lymph_mpi.case.schedule import Schedule
 from lymph_mpi.case.section import Section, is_flat_list
 from lymph_mpi.case.tables import load_tables, table_symbols
 from lymph_mpi.case.transport import with_transport
@@ -33,6 +32,7 @@ from lymph_mpi.physics.catalogue import MODELS, Offer
 from lymph_mpi.solvers.settings import SolverSettings
 from lymph_mpi.space.method import Method
 from lymph_mpi.space.space import MAX_DEGREE
+from lymph_mpi.stepping.schedule import USUAL_TOLERANCE, Schedule
 
 _SECTIONS = (
     "constants",
@@ -105,7 +105,9 @@ class Case:
         return read_method(self._space, dimension, is_new)
 
     def _nonlinear(self) -> str:
-        return "newton" if self.schedule is None else "pointwise" if self.model.defines("rates") else "picard"
+        if self.schedule is None:
+            return "newton"
+        return "pointwise" if self.model.defines("rates") or self.schedule.tolerance else "picard"
 
     def _degree(self, space: Section) -> Any:
         """A whole number, or else a formula or a callable for the centroids."""
@@ -168,14 +170,20 @@ class Case:
         model, name = self.model, self.model_name
         if "time" not in self.document:
             if self.offer.needs_time:
-                raise InputError(f"The model {name} needs a [time] section with 'end' and 'step'. Add it.")
+                raise InputError(f"The model {name} needs a [time] section with its 'end'. Add it.")
             return None
         if self.offer.in_time:
             raise InputError(f'The model {name} has no time. Remove [time], or use model = "{self.offer.in_time}".')
-        foreign = ("scheme", "beta", "gamma") if model.time_derivatives == 1 else ("theta",)
+        foreign = ("scheme", "beta", "gamma") if model.time_derivatives == 1 else ("theta", "tolerance")
         time = self.section("time", [key for key in keys_of(Schedule) if key not in foreign])
         schedule = time.settings(Schedule)
-        start, end, step = schedule.start, time.number("end", low=schedule.start, above=True), schedule.step
+        if schedule.step is None and model.time_derivatives == 1:
+            schedule = replace(schedule, tolerance=schedule.tolerance or USUAL_TOLERANCE)
+        if schedule.step is None and model.time_derivatives == 2 and schedule.scheme != "leapfrog":
+            raise InputError('The key time.step is missing. Add it, or use scheme = "leapfrog", which finds its own.')
+        if schedule.tolerance and "theta" in time:
+            raise InputError("time.theta is for steps of a fixed length. Give time.step alone, or remove time.theta.")
+        start, end, step = schedule.start, time.number("end", low=schedule.start, above=True), schedule.length
         if (end - start) / step > 1e9 or step < 1e-9 * abs(start):
             raise InputError(
                 f"time.step = {step:g} is too small for times from {start:g} to {end:g}. Use a larger one."
@@ -213,15 +221,24 @@ class Case:
     def _read_output(self) -> None:
         output = self.section("output", keys_of(OutputSettings))
         formats = [output.word("formats", name, FORMATS) for name in output.listed("formats", OutputSettings.formats)]
-        steps = self.schedule.steps_from(self.schedule.start) if self.schedule and formats else 0
         self.output = output.settings(
             OutputSettings,
-            {"every": math.ceil(steps / 20)},
+            self._usual_snapshots(output) if formats else {},
             probes=self._probes(output),
             formats=formats,
             derived=output.listed("derived", []),
             arrival=read_arrival(output, self.constants, self.schedule is not None),
         )
+        if self.schedule and (self.output.interval or math.inf) < 1e-6 * (self.schedule.end - self.schedule.start):
+            raise InputError("output.interval asks for over a million snapshots. Use a longer one.")
+
+    def _usual_snapshots(self, output: Section) -> dict[str, float]:
+        schedule = self.schedule
+        if schedule is None or "every" in output or "interval" in output:
+            return {}
+        if schedule.is_fixed:
+            return {"every": math.ceil(schedule.steps_from(schedule.start) / SNAPSHOTS)}
+        return {"interval": (schedule.end - schedule.start) / SNAPSHOTS}
 
     def _probes(self, output: Section) -> list[Any]:
         given = output.get("probes", [])

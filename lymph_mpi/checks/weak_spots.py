@@ -5,12 +5,13 @@ import numpy as np
 from lymph_mpi.checks.places import name_of, place_of
 from lymph_mpi.doubts import Kind
 from lymph_mpi.kernels.cell_batch import per_item
+from lymph_mpi.kernels.instant import Instant
 from lymph_mpi.mesh.distributed.outline import is_curved
 from lymph_mpi.model.model import Fineness
 from lymph_mpi.problem.discretisation import Discretisation
 
 
-def check_materials(discretisation: Discretisation, max_degree: int) -> None:
+def check_materials(discretisation: Discretisation, at: Instant, max_degree: int) -> None:
     """What the model itself knows, at one point of each cell. Degrees may rise to `max_degree`. Collective."""
     problem, mesh, assembler = discretisation.problem, discretisation.mesh, discretisation.assembler
     if not any(medium.defines("weak_spots") for medium in problem.media.values()):
@@ -18,7 +19,7 @@ def check_materials(discretisation: Discretisation, max_degree: int) -> None:
     extent = np.ptp(mesh.catalogue.description["box"], axis=1).max()
     oblique = np.bincount(mesh.side_cell, np.abs(mesh.geometry.side_normal).max(axis=1) < 1 - 1e-12, mesh.count)
     found: dict[str, str] = {}
-    with assembler.visiting(problem.span[0]):
+    with assembler.visiting(at):
         # Not the centroid, where a formula may be singular by symmetry.
         cells = np.arange(mesh.owned)
         points, _ = mesh.geometry.patch_rule(mesh.geometry.patch_corners[mesh.geometry.patch_offsets[cells]], 2)

@@ -36,8 +36,9 @@ def _say(text: str) -> None:
 class Console(Reporter):
     def __init__(self) -> None:
         self._bar: Any = None
-        self._first: tuple[float, int] | None = None
-        self._printed, self._steady = 0.0, False
+        self._first: tuple[float, float] | None = None
+        self._printed = 0.0
+        self._span: tuple[float, float] | None = None
 
     def note(self, text: str) -> None:
         self.warning(f"note: {text}")
@@ -49,34 +50,39 @@ class Console(Reporter):
             self._bar.write(line, file=sys.stdout)
 
     def begin(self, facts: Mapping[str, Any]) -> None:
-        self._steady = facts["steady"]
+        self._span = facts["span"]
         problem = "{model}: {cells:,} cells, {unknowns:,} unknowns".format(**facts)
         _say(problem + "; ranks: {ranks}, threads each: {threads}, solver: {backend}".format(**facts))
 
-    def progress(self, row: Mapping[str, Any], total: int) -> None:
+    def progress(self, row: Mapping[str, Any], total: int | None) -> None:
         step, now = row["step"], monotonic()
-        if self._steady:
+        if self._span is None:
             if step:
                 _say(f"cycle {step}: {row['unknowns']:,} unknowns")
             return
-        state = f"t = {row['time']:.6g}, {row['unknowns']:,} unknowns"
+        state, count, unit = f"t = {row['time']:.6g}, {row['unknowns']:,} unknowns", f"step {step}/{total}", "step"
+        done = step
+        if total is None:
+            start, end = self._span
+            total, done, unit = 100, 100 * ((row["time"] - start) / (end - start)), "%"
+            count = f"step {step}, {int(done)}%"
         if self._first is None:
-            self._first = now, step
+            self._first = now, done
             if _is_terminal():
                 from tqdm import tqdm
 
                 # mpirun's terminals report no size, and in one without rows tqdm shows nothing.
                 width = min(100, shutil.get_terminal_size().columns - 1)
-                self._bar = tqdm(total=total, initial=step, unit="step", file=sys.stdout, ncols=width, nrows=24)
-        elapsed, done = now - self._first[0], step - self._first[1]
+                self._bar = tqdm(total=total, initial=int(done), unit=unit, file=sys.stdout, ncols=width, nrows=24)
+        elapsed, gained = now - self._first[0], done - self._first[1]
         pause = min(60, max(1, elapsed / 4))  # lines in a log get rarer as the run goes on
         if self._bar is not None:
             self._bar.set_postfix_str(state, refresh=False)
-            self._bar.update(step - self._bar.n)
-        elif step == total or (done and now - self._printed > pause):
+            self._bar.update(int(done) - self._bar.n)
+        elif done == total or (gained and now - self._printed > pause):
             self._printed = now
-            left = timedelta(seconds=round(elapsed / max(done, 1) * (total - step)))
-            _say(f"step {step}/{total}, {state}, {left} left")
+            left = timedelta(seconds=round(min(elapsed * (total - done) / (gained or 1), 1e9)))
+            _say(f"{count}, {state}, {left} left")
 
     def close(self) -> None:
         if self._bar is not None:

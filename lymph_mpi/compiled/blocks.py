@@ -1,10 +1,10 @@
-"""Kernels for many small dense blocks of mixed sizes: their products with a vector, and their weighted sums.
+"""Kernels for many small dense blocks of mixed sizes: their products with a vector.
 
 A block is stored by rows, `stride` apart, so the leading part of a larger one is read where it lies. A kernel keeps
 a few vectors of one row in registers, and wider blocks are cut into panels.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -129,35 +129,3 @@ def product_calls(machine: Machine, entries: Array, blocks: Blocks, use: Use, i:
         call = Call(kernel, len(owner), lengths, np.column_stack([*panels, i[owner], j[owner] + shift[:, None]]))
         call.bind({"entries": entries})
         yield call
-
-
-def _each_vector(code: Code, work: Callable[[Value, Value, Value, Value], None]) -> None:
-    """Of two blocks of one shape for each item: `work(item, place in the first, place in the second, mask)`."""
-    indices = code.array("indices", "i64")
-    with code.loop(code.first, code.stop) as item:
-        start, stride, height, width, other, other_stride = (indices[item * 6 + k] for k in range(6))
-        with code.loop(0, height) as row, code.loop(0, width, code.width) as column:
-            present = code.leading_lanes(width - column, code.width)
-            work(item, start + row * stride + column, other + row * other_stride + column, present)
-
-
-def _add(code: Code) -> None:
-    source = code.array("source")
-    weights = code.array("weights")
-    target = code.array("target", written=True)
-
-    def add(item: Value, given: Value, place: Value, present: Value) -> None:
-        term = weights[item].spread(code.width) * source.load(given, code.width, present)
-        target.store(place, target.load(place, code.width, present) + term, present)
-
-    _each_vector(code, add)
-
-
-def add_blocks(
-    machine: Machine, weights: Array, source: Array, blocks: Blocks, target: Array, start: Array, stride: Array
-) -> None:
-    """Add weighted blocks to those at `start` in the target. Several may go to one place."""
-    places = blocks._replace(start=start, stride=stride)
-    lengths = {"source": blocks.reach, "weights": len(start), "target": places.reach}
-    call = Call(machine.kernel(_add), len(start), lengths, np.column_stack([*blocks, start, stride]))
-    call(source=source, weights=weights, target=target)

@@ -31,6 +31,11 @@ class Repeat(NamedTuple):
     most: int
 
 
+def _as_numpy(scalars: Scalars) -> dict[Any, Any]:
+    """Python's own numbers would raise where NumPy's give infinities."""
+    return {name: np.float64(value) if isinstance(value, float | int) else value for name, value in scalars.items()}
+
+
 class Program:
     """Computes the rows `outputs` from the rows `inputs`, which are variables, and from `scalars`.
 
@@ -62,18 +67,16 @@ class Program:
         self._read = frozenset().union(*(node.names for node in self._uniform))
         self._uniform_values: tuple[list[Any], Array] | None = None
 
-    @property
-    def calls_python(self) -> bool:
-        return any(node.op == "call" for node in postorder(self._roots))
-
     def __call__(self, inputs: Arrays, scalars: Scalars) -> dict[str, Array]:
-        count = inputs[DATA].shape[1]
-        outputs = self.allocate(count)
-        if (call := self.call(count)) is None:
+        outputs = self.allocate(inputs[DATA].shape[1])
+        self.fill(inputs, outputs, scalars)
+        return outputs
+
+    def fill(self, inputs: Arrays, outputs: Arrays, scalars: Scalars) -> None:
+        if (call := self.call(inputs[DATA].shape[1])) is None:
             self.by_numpy(inputs, outputs, scalars)
         elif call(**self.arguments(inputs, outputs, scalars)):
             self.mend(inputs, outputs, scalars)
-        return outputs
 
     def allocate(self, count: int) -> dict[str, Array]:
         return {name: np.empty((rows, count)) for name, rows in self.shapes.items()}
@@ -90,7 +93,7 @@ class Program:
 
     def _once(self, inputs: Arrays, scalars: Scalars) -> list[Any]:
         known = {node.payload: inputs[name][k] for name, row in self._inputs.items() for k, node in enumerate(row)}
-        lookup = {**scalars, **known}.__getitem__
+        lookup = {**_as_numpy(scalars), **known}.__getitem__
         return without_removable_gaps(self._roots, lookup, evaluate(self._roots, lookup))
 
     def _repeated(self, inputs: dict[str, Array], scalars: Scalars) -> list[Any]:
@@ -126,7 +129,7 @@ class Program:
     def arguments(self, inputs: Arrays, outputs: Arrays, scalars: Scalars) -> dict[str, Array]:
         given = [scalars[name] for name in self._read]
         if self._uniform_values is None or self._uniform_values[0] != given:
-            values = evaluate(self._uniform, lambda name: np.float64(scalars[name]))
+            values = evaluate(self._uniform, _as_numpy(scalars).__getitem__)
             self._uniform_values = given, np.array(values, dtype=float)
         arrays = {name: inputs[name] for name in self._inputs}
         return arrays | {f"new {name}": outputs[name] for name in self.shapes} | {"uniform": self._uniform_values[1]}

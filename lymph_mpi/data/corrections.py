@@ -8,6 +8,7 @@ from lymph_mpi.assembly.assembler import Assembler
 from lymph_mpi.data.pieces import Piece
 from lymph_mpi.data.subdivision import Subdivision
 from lymph_mpi.kernels.forms import Form
+from lymph_mpi.kernels.instant import START, Instant
 from lymph_mpi.kernels.materials import Values
 from lymph_mpi.space.space import Space
 
@@ -24,15 +25,20 @@ class LoadSubdivisions:
 
 
 def corrections(
-    assembler: Assembler, form: Form, space: Space, silent: Sequence[Values], subdivision: Subdivision
+    assembler: Assembler,
+    form: Form,
+    space: Space,
+    without_data: Sequence[Values],
+    subdivision: Subdivision,
+    at: Instant = START,
 ) -> list[tuple[Piece, Array]]:
-    """The form is linear in its data, which are all zero in the tables `silent`. Collective."""
+    """The form is linear in its data, which are all zero in these tables. Collective."""
     improvements, found = subdivision.improvements(assembler.batcher), []
-    with assembler.visiting(subdivision.time):
+    with assembler.visiting(at.with_data_at(subdivision.time)):
         for piece, fine, usual in improvements:
-            tables = assembler.batcher.context.tables = list(silent)
+            tables = list(without_data)
             tables[piece.table] = tables[piece.table] | {piece.key: piece.data}
-            found.append(
-                (piece, assembler.local_vector(form, fine, space) - assembler.local_vector(form, usual, space))
-            )
+            with assembler.batcher.context.showing(tables=tables):
+                gain = assembler.local_vector(form, fine, space) - assembler.local_vector(form, usual, space)
+            found.append((piece, gain))
     return found

@@ -42,9 +42,14 @@ class Signal:
                 values[:, k : k + 1] = evaluate((self.formula,), {**self.frozen, "t": time}.__getitem__)[0]
         return np.where(np.isfinite(values), values, np.nan)
 
+    def bounds(self, start: Array, end: Array) -> Array:
+        """(2, points, intervals): the least and the largest values, or wider ones."""
+        ends = bounds(self.formula, lambda name: (start, end) if name == "t" else (self.frozen[name],) * 2)
+        return np.array([np.broadcast_to(values, (self.points, len(start))) for values in ends])
+
     def exceeds(self, start: Array, end: Array, low: Array, high: Array) -> Array:
         """(intervals,): whether finite bounds leave room for values outside those given (points, intervals)."""
-        least, most = bounds(self.formula, lambda name: (start, end) if name == "t" else (self.frozen[name],) * 2)
+        least, most = self.bounds(start, end)
         return (((least < low) & np.isfinite(least)) | ((most > high) & np.isfinite(most))).any(axis=0)
 
 

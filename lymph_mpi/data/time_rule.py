@@ -12,6 +12,7 @@ from lymph_mpi.data.signals import Signal
 from lymph_mpi.data.table_rule import TableRule
 from lymph_mpi.doubts import Doubts, Kind
 from lymph_mpi.expressions.graph import postorder
+from lymph_mpi.kernels.instant import TimeAverage
 from lymph_mpi.legendre import gauss
 
 _BLOCK, _AROUND = 1024, 6  # steps that are looked at together, and on either side of a step for its scale
@@ -40,7 +41,7 @@ def _range(signal: Signal, times: Array) -> tuple[Array, Array, Array]:
     return values, low - slack, high + slack
 
 
-def _peaks(signal: Signal, start: Array, end: Array, low: Array, high: Array) -> Array:
+def peaks(signal: Signal, start: Array, end: Array, low: Array, high: Array) -> Array:
     """The intervals in which the signal leaves the given range (points, intervals) by much."""
     low, high, number = low - (high - low) / 2, high + (high - low) / 2, np.arange(len(start))
     found = [number[:0]]
@@ -65,7 +66,7 @@ def _kinds(signal: Signal, times: Array) -> Array:
     jumps = bend > _JUMP
     if jumps.any() and is_round_off(jitter(lambda share: signal(times + share * (times[-1] - times[-2])))):
         return np.full(len(jumps), _SMOOTH)
-    jumps[_peaks(signal, times[:-1:4], times[4::4], low, high)] = True
+    jumps[peaks(signal, times[:-1:4], times[4::4], low, high)] = True
     limit = _ROUGH_IN_A_TABLE if any(node.op == "table" for node in postorder([signal.formula])) else _ROUGH
     # An imposed value is right at the ends of the step as long as it is continuous. For the rest, means and ends
     # each give the right total, but a mixture within one pulse would not.
@@ -90,7 +91,7 @@ def _breaks(signal: Signal, first: float, last: float) -> tuple[list[float], boo
         allowed = 1e-5 * size[:, None] + 1e-250
         split = (error > allowed * np.sqrt((last - first) / (end - start)).clip(max=10)).any(axis=0)
         slack = 2 * (high - low) + 5 * allowed
-        split[_peaks(signal, start, end, low - slack, high + slack)] = True
+        split[peaks(signal, start, end, low - slack, high + slack)] = True
         if split.sum() > _MOST_PIECES:
             return list(np.linspace(first, last, 4 * _MOST_PIECES + 1)), False
         split &= depth < _DEPTH
@@ -140,13 +141,13 @@ class TimeRule:
     def jumps(self, start: float, end: float) -> bool:
         return self._kind(start, end) == _JUMPS
 
-    def weights(self, start: float, end: float, usual: dict[float, float]) -> dict[float, float]:
-        """Times with weights that add up to one: `usual`, or those for the mean over the interval."""
+    def average(self, start: float, end: float, usual: TimeAverage) -> TimeAverage:
+        """The `usual` times, or those for the mean over the interval."""
         start = max(start, self._span[0])
         if self._kind(start, end) == _SMOOTH:
             return usual
         if (found_in_tables := self._tables.weights(start, end)) is not None:
-            return found_in_tables
+            return TimeAverage.of(found_in_tables, rough=True)
         breaks, complaint = [start, end], None
         with self._comm.together(), np.errstate(all="ignore"):
             for signal in self._signals:
@@ -164,4 +165,4 @@ class TimeRule:
         merged: dict[float, float] = {}
         for time, share in zip(times.ravel().tolist(), shares.ravel().tolist(), strict=True):
             merged[time] = merged.get(time, 0.0) + share
-        return merged
+        return TimeAverage.of(merged, rough=True)

@@ -1,6 +1,7 @@
 """What a kernel is told about a batch of cells."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -43,7 +44,7 @@ class CellBatch(BatchPoints):
         self._context, self._materials, self.degree_was_read = context, materials, False
         self._values: dict[tuple[Coefficient, ...], Array] = {}
         self._kept: dict[int, dict[Any, Any]] = {}
-        self.nudges: dict[str, Array] = {}  # of the solution, for differences
+        self._perturbations: dict[str, Array] = {}  # of the solution, for differences
 
     @property
     def sides(self) -> tuple["CellBatch", ...]:
@@ -57,8 +58,8 @@ class CellBatch(BatchPoints):
 
     @property
     def t(self) -> float:
-        self._context.time_was_read = True
-        return self._context.time
+        self._context.scene.reads.time = True
+        return self._context.scene.at.time
 
     @property
     def degree(self) -> Array:
@@ -84,10 +85,10 @@ class CellBatch(BatchPoints):
         return self[name]
 
     def __getitem__(self, name: str) -> Any:
-        context = self._context
-        if name in context.fields:
-            return self.evaluate(context.fields[name])
-        tables = [context.tables[material] for material, _ in self._by_material]
+        scene = self._context.scene
+        if name in scene.fields:
+            return self.evaluate(scene.fields[name])
+        tables = [scene.tables[material] for material, _ in self._by_material]
         if name not in tables[0]:
             raise InputError(f"A kernel asks for '{name}', which is no parameter here. {suggestion(name, tables[0])}")
         given = tuple(table[name] for table in tables)
@@ -103,7 +104,8 @@ class CellBatch(BatchPoints):
             raise Varies
         if any(coefficient.changes for coefficient in given):
             on_solution = any(coefficient.fields for coefficient in given)
-            context.read = max(context.read, Dependence.SOLUTION if on_solution else Dependence.TIME)
+            dependence = Dependence.SOLUTION if on_solution else Dependence.TIME
+            scene.reads.dependence = max(scene.reads.dependence, dependence)
             return self._merged(given, {})
         if given not in self._values:
             self._values[given] = self._merged(given, {})
@@ -114,7 +116,7 @@ class CellBatch(BatchPoints):
         return self.position
 
     def has(self, name: str) -> bool:
-        return name in self._context.tables[self._materials[0]]
+        return name in self._context.scene.tables[self._materials[0]]
 
     def in_region(self, *names: str | int) -> Array:
         mesh = self._space.mesh
@@ -123,21 +125,31 @@ class CellBatch(BatchPoints):
 
     def needs_solution(self, name: str) -> bool:
         """Whether a parameter depends on the solution, and there is none yet."""
-        return not self._context.solution and bool(self._context.tables[self._materials[0]][name].fields)
+        scene = self._context.scene
+        return not scene.at.solution and bool(scene.tables[self._materials[0]][name].fields)
 
     def formula(self, name: str, /, u: Array | None = None, **fields: Array) -> Array:
-        given = [self._context.tables[material][name] for material, _ in self._by_material]
+        given = [self._context.scene.tables[material][name] for material, _ in self._by_material]
         return self._merged(given, fields if u is None else fields | {"u": u})
 
     def solution_values(self) -> dict[str, Array]:
-        """Of each scalar field of the pass's solution, with `nudges` added; NaN in a medium that lacks the field."""
+        """Of each scalar field of the pass's solution, perhaps `perturbed`; NaN in a medium that lacks the field."""
         values: dict[str, Array] = {}
-        for field in self._context.solution:
+        for field in self._context.scene.at.solution:
             own = field.space.media[self.medium_index]
             functions: Any = self.evaluate(field) if own else ()
             values |= dict.fromkeys(field.space.ranks, np.full((1, 1, *self.quadrature[1].shape), np.nan))
             values |= {n: f.value for n, f in zip(own, functions if len(own) != 1 else [functions], strict=True)}
-        return values | {name: values[name] + nudge for name, nudge in self.nudges.items()}
+        return values | {name: values[name] + change for name, change in self._perturbations.items()}
+
+    @contextmanager
+    def perturbed(self, changes: Mapping[str, Array]) -> Iterator[None]:
+        """Coefficients see the solution with these changes added, by field."""
+        self._perturbations = dict(changes)
+        try:
+            yield
+        finally:
+            self._perturbations = {}
 
     def _for_coefficients(self) -> dict[str, Array]:
         return self.solution_values()
@@ -156,12 +168,11 @@ class CellBatch(BatchPoints):
     def _evaluated(self, coefficient: Coefficient, key: int, rows: Array | slice, fields: Mapping[str, Array]) -> Array:
         def lookup(name: Variable) -> Any:
             if name in ("t", MATERIAL_TIME):
-                return np.float64(self._context.time if name == "t" else time)
+                return np.float64(at.time if name == "t" else time)
             return (fields[name.field][0, 0] if isinstance(name, Solution) else self._variable(name))[rows]
 
-        formulas, time, entries = self._entries(coefficient), self._context.material_time, list[Any]()
-        means = self._context.material_means if MATERIAL_TIME in coefficient.names else {}
-        for time, weight in means.get(time, {time: 1.0}).items():  # noqa: B007, B020
+        formulas, at, entries = self._entries(coefficient), self._context.scene.at, list[Any]()
+        for time, weight in at.for_coefficients if MATERIAL_TIME in coefficient.names else [(at.time, 1.0)]:  # noqa: B007
             own = evaluate(formulas, lookup, self._kept.setdefault(key, {}))
             own = without_removable_gaps(formulas, lookup, own) if coefficient.fields else own
             own = own if weight == 1 else [weight * entry for entry in own]

@@ -1,5 +1,6 @@
 """What a kernel is told about a batch of boundary faces or interior faces."""
 
+import copy
 import math
 import weakref
 from collections.abc import Iterable, Sequence
@@ -58,7 +59,7 @@ class SideBatch(CellBatch):
         if other:
             beyond = other.solution_values()
         else:
-            held = self._context.tables[self._materials[0]].get("held values", {})
+            held = self._context.scene.tables[self._materials[0]].get("held values", {})
             beyond = {name: self._merged([value] * len(self._by_material), {}) for name, value in held.items()}
         return values | {name: (values[name] + value) / 2 for name, value in beyond.items()}
 
@@ -155,6 +156,12 @@ class FaceBatch:
         plus, minus = (2 * self.penalty,) * 2 if self._method.penalty else (self.plus.penalty, self.minus.penalty)
         part, weights = part or k, (plus_weight(k), plus_weight(Pair(k.minus, k.plus)))
         return plus * weights[0] ** 2 * part.plus + minus * weights[1] ** 2 * part.minus
+
+    def with_penalty_times(self, factor: float) -> "FaceBatch":
+        plus, minus = map(copy.copy, self.sides)
+        for side in (plus, minus):
+            side.penalty = factor * side.penalty
+        return FaceBatch(self.faces, plus, minus, self._method, self.flipped)
 
     def one_sided_penalty(self, side: Side) -> Array:
         return side.penalty if self._method.penalty is None else self.penalty

@@ -1,13 +1,15 @@
 """Which coefficients hold on which cells and boundary faces, and the state that kernels see during one pass."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.kernels.instant import START, Instant, TimeAverage
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.penalty import Penalty
@@ -33,26 +35,47 @@ class Dependence(IntEnum):
 
 
 @dataclass
-class Context:
-    """Batches outlive a pass, so they look up here what changes from one to the next."""
+class Reads:
+    """What the kernels of one pass have asked for."""
 
+    time: bool = False
+    dependence: Dependence = Dependence.NONE  # the most that a coefficient depended on
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What one pass shows to kernels."""
+
+    at: Instant
     tables: Sequence[Values]
-    penalty: Penalty
-    time: float = 0.0
-    time_was_read: bool = False
-    fields: Mapping[str, Field] = field(default_factory=dict)
-    solution: Sequence[Field] = ()  # what formulas mean by the names of its scalar fields
-    material_time: float = 0.0  # for coefficients, while `time` is for data, which a step takes at several times
-    material_means: dict[float, Mapping[float, float]] = field(default_factory=dict)  # times that stand for a mean
-    read: Dependence = Dependence.NONE  # the most that a coefficient depended on, since this was last reset
+    fields: Mapping[str, Field]
+    reads: Reads
 
-    def mean_over(self, times: Mapping[float, float], compute: Callable[[], list[Array]]) -> list[Array]:
-        """The weighted mean of some arrays. With one time, the pass is at that time already."""
-        if len(times) == 1:
-            return compute()
-        before, total = self.time, list[Array]()
-        for self.time, weight in times.items():  # noqa: B020
-            terms = [weight * term for term in compute()]
-            total = [a + b for a, b in zip(total, terms, strict=True)] if total else terms
-        self.time = before
-        return total
+
+class Context:
+    """Batches outlive a pass, so they find its scene here. It holds for the length of a `showing` block."""
+
+    def __init__(self, tables: Sequence[Values], penalty: Penalty) -> None:
+        self.penalty = penalty
+        self._scenes = [Scene(START, tables, {}, Reads())]
+
+    @property
+    def scene(self) -> Scene:
+        return self._scenes[-1]
+
+    @contextmanager
+    def showing(self, at: Instant | None = None, **others: Any) -> Iterator[None]:
+        """The present scene, with another instant or other members."""
+        self._scenes.append(replace(self.scene, at=at or self.scene.at, **others))
+        try:
+            yield
+        finally:
+            self._scenes.pop()
+
+    def mean_over(self, times: TimeAverage, compute: Callable[[], Array]) -> Array:
+        """Of an array that depends on the data's time."""
+        terms = []
+        for time, weight in times:
+            with self.showing(self.scene.at.with_data_at(time)):
+                terms.append(weight * compute())
+        return sum(terms[1:], terms[0])

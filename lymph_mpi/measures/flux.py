@@ -15,17 +15,18 @@ from lymph_mpi.errors import InputError
 from lymph_mpi.kernels.algebra import Pair
 from lymph_mpi.kernels.cell_batch import per_item
 from lymph_mpi.kernels.forms import Form, Kernel
+from lymph_mpi.kernels.instant import Instant
 from lymph_mpi.measures.place import Place
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.space.field import Field
-from lymph_mpi.stepping.stepper import Balance
+from lymph_mpi.stepping.state import Stage
 
 
 class Flux:
     """The inflow of a field into the cells of a place, or the force on them. All is collective."""
 
-    def __init__(self, discretisation: Discretisation, field: str, place: Place) -> None:
-        self._discretisation, self._field = discretisation, field
+    def __init__(self, discretisation: Discretisation, field: str, place: Place, at: Instant) -> None:
+        self._discretisation, self.field = discretisation, field
         space, mesh, assembler = discretisation.space, discretisation.mesh, discretisation.assembler
         with space.comm.together():
             cells = place.cells(space, [medium for medium, fields in enumerate(space.media) if field in fields])
@@ -51,7 +52,7 @@ class Flux:
             self._only_taken(load.boundary),
             load.trusted,
         )
-        self._loads = discretisation.loads_of(on_faces)
+        self._loads = discretisation.loads_of(on_faces, at)
 
     def _only_taken(self, kernel: Kernel | None) -> Kernel | None:
         def restricted(v: Any, face: Any) -> Any:
@@ -61,7 +62,7 @@ class Flux:
 
         return kernel and restricted
 
-    def _face_terms(self, name: str, u: Field, time: float) -> Array:
+    def _face_terms(self, name: str, u: Field, at: Instant) -> Array:
         """The product of a matrix's face terms with a field."""
         form, u = self._discretisation.forms[name], u.with_ghosts() if self._has_inner else u
         inner, outer = form.interior, form.boundary
@@ -71,21 +72,15 @@ class Flux:
             outer and (lambda v, face: outer(face.evaluate(u), v, face)),
             trusted=True,
         )
-        return self._discretisation.assembler.vector(applied, self._where, time=time)
+        return self._discretisation.assembler.vector(applied, self._where, at=at)
 
-    def _terms(self, balance: Balance, time: float) -> Array:
-        discretisation = self._discretisation
-        if discretisation.has_changing_coefficients:
-            discretisation.look_at([balance.solution, *([] if balance.local is None else [balance.local])], time)
-        terms = self._loads(balance.times) - self._face_terms("stiffness", balance.solution, time)
-        return terms if balance.rate is None else terms - self._face_terms("damping", balance.rate, time)
+    def _terms(self, stage: Stage) -> Array:
+        terms = self._loads(stage.times, stage.at) - self._face_terms("stiffness", stage.solution, stage.at)
+        return terms if stage.rate is None else terms - self._face_terms("damping", stage.rate, stage.at)
 
-    def __call__(self, stages: Sequence[tuple[Balance, float]]) -> Array:
-        """The mean over the stages of a step, each with the time of its coefficients."""
-        context = self._discretisation.assembler.batcher.context
-        before = context.solution, context.material_time
-        terms = np.mean([self._terms(*stage) for stage in stages], axis=0)
-        context.solution, context.material_time = before
+    def __call__(self, stages: Sequence[tuple[float, Stage]]) -> Array:
+        """The mean over the stages of a step, which come with their shares."""
+        terms = np.sum([share * self._terms(stage) for share, stage in stages], axis=0)
         space = self._discretisation.space
         terms *= np.repeat(self._cells, space.sizes[: space.mesh.owned])
-        return np.asarray(Field(space, terms).parts()[self._field].integral())
+        return np.asarray(Field(space, terms).parts()[self.field].integral())

@@ -49,7 +49,7 @@ class _Formula:
         return np.broadcast_to(values, (len(values), *batch.quadrature[1].shape))
 
     def _visiting(self) -> Any:
-        return self._assembler.visiting(self._observer.time, tables=self._tables)
+        return self._assembler.visiting(self._observer.at, tables=self._tables)
 
 
 class Integral(_Formula):

@@ -11,6 +11,7 @@ from lymph_mpi.expressions.graph import Expression, variable
 from lymph_mpi.expressions.variables import Solution
 from lymph_mpi.kernels.algebra import BATCH_AXES, inner
 from lymph_mpi.kernels.forms import Form
+from lymph_mpi.kernels.instant import Instant
 from lymph_mpi.kernels.materials import Materials
 from lymph_mpi.problem.problem import Problem
 from lymph_mpi.space.components import component_names
@@ -18,7 +19,7 @@ from lymph_mpi.space.field import Field
 from lymph_mpi.space.method import Method
 from lymph_mpi.space.norm_field import NormField
 from lymph_mpi.space.space import Space
-from lymph_mpi.stepping.levels import VELOCITY
+from lymph_mpi.stepping.state import VELOCITY
 
 
 def ranks_by_medium(problem: Problem) -> list[dict[str, int]]:
@@ -27,7 +28,7 @@ def ranks_by_medium(problem: Problem) -> list[dict[str, int]]:
     for model in problem.media.values():
         ranks = {name: 0 if d.norm else d.rank for name, d in model.derived_fields(problem.dimension).items()}
         if problem.transient and model.time_derivatives == 2:
-            ranks |= {name + VELOCITY.suffix: rank for name, rank in model.fields.items()}
+            ranks |= {name + VELOCITY: rank for name, rank in model.fields.items()}
             ranks |= dict.fromkeys(model.output_fields, 0)
         found.append(ranks | dict(model.fields) | dict.fromkeys(model.local_fields, 0))
     return found
@@ -64,9 +65,7 @@ class Observer:
 
     def look_at(self, solution: Sequence[Field], time: float, fields: Mapping[str, Field]) -> None:
         """`solution` is the unknowns and perhaps the local fields, and `fields` is by name what is not derived."""
-        self.time, self._unknowns, self._fields = time, solution[0], fields
-        context = self.assembler.batcher.context
-        context.solution, context.material_time = solution, time
+        self.at, self._unknowns, self._fields = Instant(time, tuple(solution)), solution[0], fields
 
     def media_with(self, words: Collection[str]) -> list[int]:
         names = {self._words[word][0] for word in words}
@@ -92,7 +91,7 @@ class Observer:
             space = self.space.with_fields([{name: rank} if name in own else {} for own in self._derived])
             where = self.assembler.select((space.sizes > 0) & (True if cells is None else cells))
             form = Form(lambda v, cell: inner(values(cell), _flat(v.value)), trusted=True)
-            return Field(space, self.assembler.vector(form, where, space, time=self.time))
+            return Field(space, self.assembler.vector(form, where, space, at=self.at))
 
         def kernel(cell: Any) -> Array:
             return _flat(self._derived[cell.medium_index][name].kernel(cell.evaluate(self._unknowns), cell))

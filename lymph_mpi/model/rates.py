@@ -1,10 +1,7 @@
 """The pointwise terms of any model as one vector of rates, with its derivatives."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
@@ -15,22 +12,6 @@ from lymph_mpi.model.reactions import difference_step
 
 def reacts(model: Model[Any]) -> bool:
     return model.defines("reaction") or model.defines("rates") or bool(model.local_fields)
-
-
-class SplitRates(ABC):
-    """A model that can compute parts of its rates for less than the whole."""
-
-    @abstractmethod
-    def field_rates(self, values: Mapping[str, Array], cell: Cell) -> list[Array]:
-        """See `Rates.of_fields`."""
-
-    @abstractmethod
-    def local_rates(self, values: Mapping[str, Array], cell: Cell) -> list[tuple[Array, Array]]:
-        """See `Rates.of_local_fields`."""
-
-    @abstractmethod
-    def are_gates(self, cell: Cell) -> bool:
-        """See `Rates.are_gates`."""
 
 
 class Rates:
@@ -49,11 +30,16 @@ class Rates:
         local = zip(values[self.count :], self.local_equations(values, cell), strict=True)
         return self.of_fields(values, cell) + [gain - decay * w for w, (gain, decay) in local]
 
+    def one(self, position: int, values: Sequence[Array], cell: Cell) -> Any:
+        """A model with a formula for each rate need not compute the others."""
+        key = f"whole rate.{self.names[position]}"
+        if cell.has(key):
+            return cell.formula(key, **dict(zip(self.names, values, strict=True)))
+        return self(values, cell)[position]
+
     def of_fields(self, values: Sequence[Array], cell: Cell) -> list[Any]:
         """Without those of the local fields."""
         model = self.model
-        if isinstance(model, SplitRates):
-            return model.field_rates(dict(zip(self.names, values, strict=True)), cell)
         if model.defines("rates"):
             return self(values, cell)[: self.count]
         u, local = self._split(values)
@@ -71,20 +57,6 @@ class Rates:
         u: Any = values[0] if self.count == 1 else tuple(values[: self.count])
         equations = self.model.local_equations(u, cell)
         return [equations[name] for name in self.model.local_fields]
-
-    def are_gates(self, cell: Cell) -> bool:
-        """Whether each local field is known to be linear in itself, and not to depend on the others."""
-        return self.model.are_gates(cell) if isinstance(self.model, SplitRates) else not self.model.defines("rates")
-
-    def of_local_fields(self, values: Sequence[Array], cell: Cell) -> list[tuple[Any, Any]]:
-        """The rate of each, and its derivative by that field."""
-        if isinstance(self.model, SplitRates):
-            return self.model.local_rates(dict(zip(self.names, values, strict=True)), cell)
-        if not self.model.defines("rates"):
-            local = zip(values[self.count :], self.local_equations(values, cell), strict=True)
-            return [(gain - decay * w, -decay) for w, (gain, decay) in local]
-        rates, slopes = self(values, cell), self.slopes(values, cell)
-        return [(rates[k], slopes.get((k, k), 0.0)) for k in range(self.count, len(values))]
 
     def _split(self, values: Sequence[Array]) -> tuple[Any, dict[str, Array]]:
         u = values[0] if self.count == 1 else tuple(values[: self.count])
@@ -105,10 +77,3 @@ class Rates:
             u, local = self._split(values)
             slopes[0, 0] = -self.model.reaction_slope(u, cell, **local)
         return slopes
-
-    def jacobian(self, values: Sequence[Array], cell: Cell) -> Array:
-        """(items, points, of, by), for values with the axes of a kernel."""
-        matrix = np.zeros((*values[0].shape[2:], len(values), len(values)))
-        for (of, by), slope in self.slopes(values, cell).items():
-            matrix[..., of, by] = np.reshape(slope, np.shape(slope)[2:])
-        return matrix

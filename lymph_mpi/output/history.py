@@ -3,7 +3,7 @@
 import csv
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,24 @@ def columns(name: str, value: Any) -> dict[str, float]:
         return {name: float(value)}
     names = component_names(np.ndim(value), len(value))
     return {f"{name}_{axes}": float(component) for axes, component in zip(names, np.ravel(value), strict=True)}
+
+
+class ProbeColumns:
+    """Values at the probes by field, as columns. Their names are made once, as there may be thousands."""
+
+    def __init__(self, prefix: Callable[[int], str]) -> None:
+        self._prefix = prefix
+        self._names: list[str] = []
+
+    def __call__(self, probed: Mapping[str, Array]) -> dict[str, float]:
+        if not self._names:
+            by_probe = (
+                (f"{self._prefix(k)}_{name}", value)
+                for name, values in probed.items()
+                for k, value in enumerate(values)
+            )
+            self._names = [column for name, value in by_probe for column in columns(name, value)]
+        return dict(zip(self._names, np.concatenate([v.ravel() for v in probed.values()]).tolist(), strict=True))
 
 
 def measure_columns(name: str, value: Any) -> dict[str, float]:

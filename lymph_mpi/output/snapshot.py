@@ -1,7 +1,7 @@
 """Read stored snapshots, a slice of cells at a time."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -18,6 +18,7 @@ from lymph_mpi.mesh.distributed.locate import as_points, nearest_cells
 from lymph_mpi.mesh.distributed.storage import open_file, read_catalogue, read_rows, verify
 from lymph_mpi.mesh.distributed.table import Catalogue
 from lymph_mpi.output.folder import snapshot_paths
+from lymph_mpi.output.upgrade import upgraded_columns, upgraded_record
 from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.tables import Table
 from lymph_mpi.space.basis import Basis
@@ -51,14 +52,6 @@ def cell_data(mesh: LocalMesh, degrees: Array, cuts: Array, indicator: Array | N
     return data if indicator is None else data | {"indicator": indicator}
 
 
-def _migrated(record: dict[str, Any]) -> dict[str, Any]:
-    """Release 1 did not store how to show its models."""
-    display = {"oscillates": False, "hidden": [], "probed": []}
-    if record["model"] == "waves":
-        display = {"oscillates": True, "hidden": ["phi", "phi_t", "w_t"], "probed": ["u", "pressure"]}
-    return {"display": display} | record
-
-
 class Snapshot:
     """A stored state: a snapshot file, or the newest one in an output folder. Reading it does not communicate."""
 
@@ -73,7 +66,10 @@ class Snapshot:
         with open_file(self.path) as file:
             if "record" not in file:
                 raise InputError(f"{self.path} holds a mesh, not a snapshot. Give a file of a run's snapshots folder.")
-            self._catalogue, self._record = read_catalogue(file), _migrated(json.loads(file["record"][()]))
+            self._catalogue, self._version = read_catalogue(file), int(file.attrs["format_version"])
+            record = json.loads(file["record"][()])
+            has_mean = any(f"{name}_mean" in file["fields"] for name in record["fields"])
+            self._record = upgraded_record(record, self._version, has_mean)
         self.step: int = self._record["step"]
         self.time: float = self._record["time"]
         self.model: str = self._record["model"]
@@ -131,10 +127,12 @@ def catalogue_of(snapshot: Snapshot) -> Catalogue:
     return snapshot._catalogue
 
 
-def stored_rows(snapshot: Snapshot, start: int, stop: int) -> Table:
-    """The columns of the groups `cells` and `fields`."""
+def stored_rows(snapshot: Snapshot, start: int, stop: int, wanted: Callable[[str], bool] = bool) -> Table:
+    """The columns of the group `cells`, and those of `fields` whose names are `wanted`."""
     with open_file(snapshot.path) as file:
-        return read_rows(file["cells"], start, stop) | read_rows(file["fields"], start, stop)
+        cells = upgraded_columns(read_rows(file["cells"], start, stop), snapshot._version)
+        names = [name for name in file["fields"] if wanted(name)]
+        return cells | read_rows({name: file["fields"][name] for name in names}, start, stop)
 
 
 def stored_tables(snapshot: Snapshot) -> dict[str, Array]:
@@ -161,7 +159,9 @@ def stored_mesh(snapshot: Snapshot, start: int, stop: int, alone: bool = True) -
 
 
 def stored_piece(snapshot: Snapshot, mesh: LocalMesh, basis: Basis | None = None) -> Piece:
-    stored, arrivals = stored_rows(snapshot, *mesh.cuts), snapshot._record.get("arrival", {})
+    start, stop = mesh.cuts
+    stored = stored_rows(snapshot, start, stop, lambda name: not name.endswith((".points", ".reference")))
+    arrivals = snapshot._record.get("arrival", {})
     ranks = {name: rank for name, rank in snapshot._record["fields"].items() if name not in arrivals}
     kinds, medium = np.unique([stored[name].counts > 0 for name in ranks], axis=1, return_inverse=True)
     media = [{n: r for (n, r), has in zip(ranks.items(), kind, strict=True) if has} for kind in kinds.T]

@@ -1,7 +1,7 @@
 """The few collective operations that the package needs. All of them also work without an MPI library."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -51,6 +51,16 @@ class Communicator:
 
     def min(self, value: Any) -> Any:
         return self._reduce(value, "MIN")
+
+    def sum_each(self, tables: Sequence[Mapping[str, Array]]) -> list[dict[str, Array]]:
+        """Of many small arrays, in one call."""
+        arrays = [np.asarray(array) for table in tables for array in table.values()]
+        if self.size > 1 and arrays:
+            totals = self.sum(np.concatenate([array.ravel() for array in arrays]))
+            parts = np.split(totals, np.cumsum([array.size for array in arrays[:-1]], dtype=int))
+            arrays = [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
+        found = iter(arrays)
+        return [{name: next(found) for name in table} for table in tables]
 
     def any(self, flag: object) -> bool:
         return bool(self.max(int(bool(flag))))

@@ -7,15 +7,13 @@ from typing import Any
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
-from lymph_mpi.expressions.calculus import derivative, is_linear_in
 from lymph_mpi.expressions.graph import ZERO
-from lymph_mpi.expressions.variables import Solution
 from lymph_mpi.kernels.algebra import Function, Pair, dot
 from lymph_mpi.kernels.arguments import Cell, Face, Side
 from lymph_mpi.model.derived import Derived
 from lymph_mpi.model.model import Fineness, Model
 from lymph_mpi.model.parameters import Condition, Parameter, value_label
-from lymph_mpi.model.rates import SplitRates
+from lymph_mpi.model.structure import SeparateSpecies
 from lymph_mpi.model.terms import Term, each
 from lymph_mpi.physics.anisotropy import along_fibres, leaks_across
 from lymph_mpi.physics.diffusion import Diffusion, between, on_the_boundary, tested
@@ -24,7 +22,7 @@ Species = Function | tuple[Function, ...]
 _OF_SPECIES = ("diffusivity", "fibre", "fibre_diffusivity", "sheet", "sheet_diffusivity")
 
 
-class ReactionSystem(Model[Species], SplitRates):
+class ReactionSystem(Model[Species], SeparateSpecies):
     keeps_sign = conditions_by_field = True
 
     def __init__(self, species: Sequence[str], states: Sequence[str]) -> None:
@@ -58,32 +56,10 @@ class ReactionSystem(Model[Species], SplitRates):
             apart = not (capacity.changes or source.fields)
             rates[name] = (rates[name] + (ZERO if apart else source)) / capacity
             derived[f"source.{name}"] = source / capacity if apart else ZERO
-        slopes = {(of, by): derivative(rate, Solution(by)) for of, rate in rates.items() for by in rates}
-        alone = (rates[name].fields.intersection(self.local_fields) <= {name} for name in self.local_fields)
-        linear = (is_linear_in(rates[name], Solution(name)) for name in self.local_fields)
-        return derived | {
-            "all rates": list(rates.values()),
-            "field rates": [rates[name] for name in self.fields],
-            "local rates": [[rates[name], slopes[name, name]] for name in self.local_fields] or ZERO,
-            "slopes": list(slopes.values()),
-            "are gates": float(all(alone) and all(linear)),
-        }
+        return derived | {"all rates": list(rates.values())} | {f"whole rate.{n}": rate for n, rate in rates.items()}
 
     def rates(self, values: Mapping[str, Array], cell: Cell) -> Mapping[str, Array]:
         return dict(zip(self._names, cell.formula("all rates", **values), strict=True))
-
-    def rate_slopes(self, values: Mapping[str, Array], cell: Cell) -> Mapping[tuple[str, str], Array]:
-        pairs = [(of, by) for of in self._names for by in self._names]
-        return dict(zip(pairs, cell.formula("slopes", **values), strict=True))
-
-    def field_rates(self, values: Mapping[str, Array], cell: Cell) -> list[Array]:
-        return list(cell.formula("field rates", **values))
-
-    def local_rates(self, values: Mapping[str, Array], cell: Cell) -> list[tuple[Array, Array]]:
-        return [(rate, slope) for rate, slope in cell.formula("local rates", **values)]
-
-    def are_gates(self, cell: Cell) -> bool:
-        return bool(cell["are gates"].all())
 
     def diffusive_flux(self, name: str, u: Species, cell: Cell) -> Array:
         return -dot(cell[f"diffusivity.{name}"], each(u)[list(self.fields).index(name)].grad)

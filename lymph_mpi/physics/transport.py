@@ -197,6 +197,9 @@ class CrossDiffusion(_AddedTerms):
 
     links: tuple[_Link, ...]
 
+    def coupled_species(self) -> list[tuple[str, str]]:
+        return [(link.moved.name, link.driver.name) for link in self.links]
+
     def diffusive_flux(self, name: str, u: Any, cell: Cell) -> Array:
         assert isinstance(self.plain, ReactionSystem)
         driven = (dot(cell[link.key], link.driver.of(u).grad) for link in self.links if link.moved.name == name)

@@ -1,95 +1,153 @@
-"""A problem on a space: its matrices, loads and projections, kept up to date as degrees change and cells move."""
+"""A problem on a space: its operators, loads and projections. Other degrees or cells make another one."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from lymph_mpi.arrays import Array
+from lymph_mpi.arrays import Array, ranges
 from lymph_mpi.assembly.assembler import Assembler
-from lymph_mpi.assembly.bilinear import AssembledForm
 from lymph_mpi.assembly.block_matrix import BlockMatrix
+from lymph_mpi.assembly.operator import LinearOperator
+from lymph_mpi.assembly.points import CellPoints, PointValues
+from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.data.corrections import LoadSubdivisions, corrections
 from lymph_mpi.data.pieces import pieces_of
 from lymph_mpi.data.signals import Signal, signals_of, without_solution
 from lymph_mpi.data.subdivision import Subdivision
 from lymph_mpi.doubts import Doubts
-from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.expressions.graph import ZERO, substitute, variable
 from lymph_mpi.expressions.variables import MATERIAL_TIME
 from lymph_mpi.kernels.algebra import inner
-from lymph_mpi.kernels.forms import Form, added
+from lymph_mpi.kernels.cell_batch import CellBatch
+from lymph_mpi.kernels.forms import Form
+from lymph_mpi.kernels.instant import START, Instant, TimeAverage
 from lymph_mpi.kernels.materials import Dependence, Values
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.model.terms import each
+from lymph_mpi.parallel.memory import bytes_per_rank
 from lymph_mpi.problem.loads import Loads
+from lymph_mpi.problem.operators import Group, operators_of
 from lymph_mpi.problem.problem import Problem
 from lymph_mpi.problem.traces import model_trace_constants
+from lymph_mpi.problem.traits import Traits, traits_of
+from lymph_mpi.problem.validation import check_parameters
+from lymph_mpi.space.basis import Basis
 from lymph_mpi.space.field import Field
+from lymph_mpi.space.penalty import LoweredPenalty, Penalty
 from lymph_mpi.space.space import Space
 
-_KERNELS = {
-    "stiffness": ("stiffness", "interior", "boundary"),
-    "mass": ("mass",),
-    "damping": ("damping", "interior_damping", "boundary_damping"),
-    "load": ("load", "interior_load", "boundary_load"),
-}
+_NESTED_SHARE = 0.3  # of a rank's memory, for the matrices at the top degree
+
+
+@dataclass(frozen=True)
+class Usage:
+    """How a run will use its discretisations, which decides what they keep and what they compile."""
+
+    machine: Machine | None = None
+    steps_vary: bool = False
+    degrees_vary: bool = False
+    top_degree: int | None = None  # if given, lower degrees are cut from the operators and loads of this one
+
+
+class _Partition:
+    """What discretisations on the same cells share, whatever their degrees."""
+
+    def __init__(self, problem: Problem, mesh: LocalMesh, usage: Usage, basis: Basis | None) -> None:
+        with mesh.comm.together():
+            self.binding = problem.bind(mesh)
+        self.basis = basis or Basis(mesh)
+        self.subdivisions = {local: LoadSubdivisions(usage.degrees_vary) for local in (False, True)}
+        self.trace_constants = np.full((mesh.geometry.max_degree + 1, mesh.count), np.nan)  # by degree and cell
+        self.groups: list[Group] = []
 
 
 class Discretisation:
-    """All methods are collective. With `updatable`, a change of degrees recomputes only the blocks that it touches."""
+    """All methods are collective, and so is making one. `degrees` are (owned cells,).
+
+    An `earlier` one of the same problem hands on what still holds. `basis` is that of a new mesh, if there is one.
+    """
+
+    traits: Traits
+    top: "Discretisation | None"  # from which this one's operators and loads are cut
 
     def __init__(
-        self, problem: Problem, mesh: LocalMesh, degrees: Array, updatable: bool = False, doubts: Doubts | None = None
+        self,
+        problem: Problem,
+        mesh: LocalMesh,
+        degrees: Array,
+        usage: Usage = Usage(),  # noqa: B008
+        doubts: Doubts | None = None,
+        earlier: "Discretisation | None" = None,
+        basis: Basis | None = None,
     ) -> None:
+        self.problem, self.mesh, self.comm, self.usage = problem, mesh, mesh.comm, usage
         self.doubts = doubts or Doubts(mesh.comm)
-        self.problem, self.comm, self.updatable = problem, mesh.comm, updatable
-        self.forms = {name: problem.form(*kernels) for name, kernels in _KERNELS.items()}
-        if problem.model.time_derivatives == 1:
-            self.forms["mass"] = added(self.forms["mass"], self.forms["damping"])
-        self.may_be_indefinite = False
-        self.dependence = Dependence.NONE  # of the linear terms, as far as they have been assembled
-        self.has_outputs = any(medium.output_fields for medium in problem.media.values())
-        self.place_on(mesh, degrees)
+        self.forms: dict[str, Form] = earlier.forms if earlier else problem.forms()
+        same_cells = earlier if earlier and earlier.mesh is mesh else None
+        media = problem.media.values()
+        with self.comm.clock("assembly"):
+            self._partition: _Partition = (
+                same_cells._partition if same_cells else _Partition(problem, mesh, usage, basis)
+            )
+            self.binding = self._partition.binding
+            degrees = mesh.with_ghosts({"degree": degrees})["degree"]
+            with self.comm.together():
+                self.space = Space(mesh, degrees, [m.fields for m in media], self.binding.medium, self._partition.basis)
+            self.local_space = self.space.with_fields([dict.fromkeys(m.local_fields, 0) for m in media])
+            penalty = self._penalty()
+            self.assembler = Assembler(self.space, self.binding.materials, problem.method, penalty)
+            self.traits = earlier.traits if earlier else traits_of(problem, self.assembler, self.forms)
+            self.top = same_cells.top if same_cells else self._at_top_degree()
+            if self.top:
+                lowered = LoweredPenalty(self.top.assembler.penalty, penalty)
+                self.assembler = Assembler(self.space, self.binding.materials, problem.method, lowered)
+        self._loads: dict[bool, Loads] = {}
 
-    def place_on(self, mesh: LocalMesh, degrees: Array) -> None:
-        """Start afresh on these cells, with degrees (owned cells,)."""
-        degrees = mesh.with_ghosts({"degree": degrees})["degree"]
-        with self.comm.clock("assembly"), self.comm.together():
-            self.binding = self.problem.bind(mesh)
-            space = Space(mesh, degrees, [m.fields for m in self.problem.media.values()], self.binding.medium)
-        self._survey()
-        self._subdivisions = {local: LoadSubdivisions(self.updatable) for local in (False, True)}
-        self._assembled: dict[str, AssembledForm] = {}
-        self._changed, self._trace_constants = np.zeros(mesh.count, dtype=bool), np.zeros(mesh.count)
-        self._use(space, ~self._changed)
+    def with_degrees(self, degrees: Array) -> "Discretisation":
+        return self.on(self.mesh, degrees)
 
-    def _survey(self) -> None:
-        problem, tables = self.problem, self.binding.materials.tables
-        changing = [value for table in tables for value in problem.changing_in(table)]
-        rates = [
-            t[key]
-            for t in tables
-            for key, p in problem.media[t["medium"]].parameters.items()
-            if p.uses_solution and key in t
-        ]
-        self.has_changing_coefficients = self.comm.any(changing)
-        self.has_rates_in_time = self.comm.any(any("t" in value.names for value in rates))
-        # What the matrices depend on shows when they are assembled. Data that use the solution are known now.
-        data = [table[key] for table in tables for key in table["loads"]]
-        if self.comm.any(any(value.fields for value in data)):
-            self.dependence = Dependence.SOLUTION
+    def on(self, mesh: LocalMesh, degrees: Array, basis: Basis | None = None) -> "Discretisation":
+        return Discretisation(self.problem, mesh, degrees, self.usage, self.doubts, self, basis)
 
-    def look_at(self, solution: Sequence[Field], time: float) -> None:
-        """Set the state at which coefficients that depend on the solution or on time are taken from now on."""
-        if self.has_changing_coefficients:
-            self.assembler.look_at(solution, time)
+    def _penalty(self) -> Penalty:
+        space, method, known = self.space, self.problem.method, self._partition.trace_constants
+        everywhere = np.arange(space.mesh.count)
+        if method.penalty is None:
+            assembler = Assembler(space, self.binding.materials, method)
+            with assembler.visiting():
+                cells = np.flatnonzero(np.isnan(known[space.degrees, everywhere]))
+                known[space.degrees[cells], cells] = model_trace_constants(self.problem, assembler.batcher, cells)
+        return Penalty(space, method, known[space.degrees, everywhere])
 
-    def average_coefficients(self, times: Mapping[float, Mapping[float, float]]) -> None:
-        """From now on, coefficients at each of these times are their mean over several, given with weights."""
-        self.assembler.batcher.context.material_means = dict(times)
+    def _at_top_degree(self) -> "Discretisation | None":
+        """Where that can serve, and fits into the memory."""
+        top, mesh = self.usage.top_degree, self.mesh
+        if top is None or self.traits.has_changing_coefficients or not self.forms["stiffness"].trusted:
+            return None
+        entries = sum((len(group.media[0]) * self.space.basis.modes(top)) ** 2 for group in self._groups)
+        needed = 8 * entries * (3 * mesh.owned + 5 * len(mesh.pairs[0]))
+        if self.comm.any(needed > _NESTED_SHARE * bytes_per_rank(self.comm)):
+            return None
+        self.top = None
+        usage = Usage(self.usage.machine)
+        return Discretisation(self.problem, mesh, np.full(mesh.owned, top), usage, self.doubts, self)
+
+    # Where coefficients are taken.
+
+    def instant(self, time: float, solution: Sequence[Field], times: TimeAverage | None = None) -> Instant:
+        """At this solution, which includes the states. Coefficients are their mean over `times`, if those are rough."""
+        if not self.traits.has_changing_coefficients:
+            return Instant(time)
+        return Instant(time, tuple(field.with_ghosts() for field in solution), times if times and times.rough else None)
+
+    def check_coefficients(self, at: Instant) -> None:
+        """Refuse those that change, if they are out of their range."""
+        if self.traits.has_changing_coefficients:
+            check_parameters(self.problem, self.assembler, at)
 
     @cached_property
     def signals(self) -> list[Signal]:
@@ -111,70 +169,86 @@ class Discretisation:
         at_points = [Signal(total.name, entry) for total in totals for entry in total.entries if entry.changes]
         return [*signals_of(self.assembler.batcher, pieces), *at_points]
 
-    def change_degrees(self, degrees: Array) -> None:
-        old = self.space
-        degrees = old.mesh.with_ghosts({"degree": degrees})["degree"]
-        with self.comm.clock("assembly"):
-            with self.comm.together():
-                space = old.with_degrees(degrees)
-            self._use(space, degrees != old.degrees)
-        self._changed |= degrees != old.degrees
+    # Operators.
 
-    def _use(self, space: Space, changed: Array) -> None:
-        self.space, self.mesh = space, space.mesh
-        self.local_space = space.with_fields([dict.fromkeys(m.local_fields, 0) for m in self.problem.media.values()])
-        self.assembler = Assembler(space, self.binding.materials, self.problem.method, self._trace_constants)
-        if self.problem.method.penalty is None:
-            with self.comm.clock("assembly"), self.assembler.visiting():
-                cells = np.flatnonzero(changed)
-                self._trace_constants[cells] = model_trace_constants(self.problem, self.assembler.batcher, cells)
-        for name in ("_loads", "_local_loads", "_output_space"):
-            self.__dict__.pop(name, None)
+    @property
+    def _groups(self) -> list[Group]:
+        if not self._partition.groups:
+            apart = self.problem.uncoupled_fields() if self.traits.dependence != Dependence.SOLUTION else []
+            groups = [Group([dict.fromkeys(names, 0)], self.problem.forms(names)) for names in apart]
+            self._partition.groups = groups if len(groups) > 1 else [Group(self.space.media, self.forms)]
+        return self._partition.groups
 
-    def matrices(self, *names: str) -> list[BlockMatrix]:
-        """Of "stiffness", "mass" and "damping". They are kept only if they will be updated."""
-        missing = {
-            n: AssembledForm(self.forms[n], self.space, self.updatable) for n in names if n not in self._assembled
-        }
+    def operators(self, *names: str, at: Instant = START) -> list[LinearOperator]:
+        """Of "stiffness", "mass" and "damping". They hold until those of other degrees are asked for."""
+        penalty, constant = self.assembler.penalty, not self.traits.dependence
         with self.comm.clock("assembly"):
-            if self._assembled and self.comm.any(self._changed.any()):
-                self.assembler.fill(list(self._assembled.values()), self._changed)
-            if missing:
-                context = self.assembler.batcher.context
-                context.time_was_read, context.read = False, Dependence.NONE
-                self.assembler.fill(list(missing.values()))
-                if self.comm.any(context.time_was_read):
-                    raise InputError("A matrix kernel reads t. Give it a parameter that is a formula in t instead.")
-                self.dependence = max(self.dependence, Dependence(self.comm.max(int(context.read))))
-        self._changed[:] = False
-        for assembled in self._assembled.values():
-            assembled.matrix.space = self.space
-        self._assembled |= missing if self.updatable and not self.dependence else {}
-        return [(self._assembled | missing)[name].matrix for name in names]
+            if self.top and isinstance(penalty, LoweredPenalty):
+                found = [g.restricted(names, self.top.assembler, self.space, penalty.shares) for g in self._groups]
+            else:
+                update = constant and self.usage.degrees_vary
+                keep = update or (constant and self.usage.steps_vary)
+                found = [group.assembled(names, self.assembler, at, keep, update) for group in self._groups]
+        return operators_of(self.space, found)
+
+    def matrices(self, *names: str, at: Instant = START) -> list[BlockMatrix]:
+        """The same, each as one matrix."""
+        return [operator.assembled() for operator in self.operators(*names, at=at)]
+
+    def top_operators(self, *names: str) -> list[LinearOperator]:
+        """Those from which the others are cut."""
+        assert self.top is not None
+        whole = np.ones(len(self.mesh.pairs[0]))
+        found = [group.restricted(names, self.top.assembler, self.top.space, whole) for group in self._groups]
+        return operators_of(self.top.space, found)
+
+    def capacities(self, batch: CellBatch) -> Array:
+        """(species, items), at one point of each item. It belongs inside a pass, and does not communicate."""
+        found: dict[str, Array] = {}
+        for group in self._groups:
+            found |= zip(group.media[0], group.capacities(batch, self.space), strict=True)
+        return np.array([found[name] for name in self.space.ranks])
 
     @cached_property
-    def _loads(self) -> Loads:
-        return self.loads_of(self.forms["load"])
+    def points(self) -> CellPoints:
+        """Where reactions are evaluated, and states live. It does not communicate."""
+        return CellPoints(self.assembler, self.usage.machine)
 
-    @cached_property
-    def _local_loads(self) -> Loads:
+    # Loads.
+
+    def loads_of(self, form: Form, at: Instant, local_keys: Sequence[str] | None = None) -> Loads:
+        """For the load's form or a part of it; or, given the keys of their sources, for the local fields."""
+        local = local_keys is not None
+        space, known = self.local_space if local else self.space, self._partition.subdivisions[local]
+        changing = at if self.traits.has_changing_coefficients else None
+        return Loads(self.problem, self.assembler, form, space, local_keys, changing, known, self.doubts)
+
+    def _state_loads(self, at: Instant) -> Loads:
         model = self.problem.model
         keys = {name: model.sources[name] for name in model.local_fields if name in model.sources}
         form = _projection(self.local_space, lambda cell: {name: cell[key] for name, key in keys.items()})
-        return self.loads_of(form, list(keys.values()))
+        return self.loads_of(form, at, list(keys.values()))
 
-    def loads_of(self, form: Form, local_keys: Sequence[str] | None = None) -> Loads:
-        """For the load's form or a part of it; or, given the keys of their sources, for the local fields."""
-        local = local_keys is not None
-        space, known = self.local_space if local else self.space, self._subdivisions[local]
-        return Loads(
-            self.problem, self.assembler, form, space, local_keys, self.has_changing_coefficients, known, self.doubts
-        )
-
-    def load(self, time: float | Mapping[float, float], local: bool = False) -> Array:
-        """At a time, or the weighted sum over several. With `local`, the sources of the local fields."""
+    def load(self, times: TimeAverage, at: Instant = START, local: bool = False) -> Array:
+        """With `local`, the sources of the states."""
+        if self.top and local:
+            return (
+                Field(self.top.local_space, self.top.load(times, at, True)).transferred(self.local_space).coefficients
+            )
+        if self.top:
+            return self.top.load(times, at)[self.within_top]
         with self.comm.clock("load"):
-            return (self._local_loads if local else self._loads)(time if isinstance(time, Mapping) else {time: 1.0})
+            if local not in self._loads:
+                self._loads[local] = self._state_loads(at) if local else self.loads_of(self.forms["load"], at)
+            return self._loads[local](times, at)
+
+    @cached_property
+    def within_top(self) -> Array:
+        """The owned unknowns, among those at the top degree."""
+        assert self.top is not None
+        return ranges(self.top.space.offsets[: self.mesh.owned], self.space.sizes[: self.mesh.owned])
+
+    # Projections.
 
     def tables_with(self, extra: Mapping[str, Coefficient]) -> Sequence[Values]:
         return [table | dict(extra) for table in self.binding.materials.tables]
@@ -183,14 +257,9 @@ class Discretisation:
         """The L² projection of what a kernel gives by field; zero for the fields that it leaves out."""
         return Field(space, self.assembler.vector(_projection(space, values), space=space, **state))
 
-    def initial(self, space: Space, time: float, suffix: str = "") -> Field:
-        """From [initial], or else from [exact]. The suffix "_t" gives the time derivative."""
-        problem, data = self.problem, {}
-        for name in space.ranks:
-            if name + suffix in problem.initial:
-                data[f"initial {name}"] = problem.initial[name + suffix]
-            elif name in problem.exact:
-                data[f"initial {name}"] = problem.exact[name].derivative("t") if suffix else problem.exact[name]
+    def initial(self, space: Space, time: float, formulas: Mapping[str, Coefficient]) -> Field:
+        """The projection of formulas by field, also where they vary within cells; zero for the other fields."""
+        data = {f"initial {name}": formulas[name] for name in space.ranks if name in formulas}
         if not data:
             return Field(space, np.zeros(space.size))
 
@@ -198,36 +267,43 @@ class Discretisation:
             return {name: cell[key] for name in space.media[cell.medium_index] if (key := f"initial {name}") in data}
 
         with self.comm.clock("load"):
-            vector = self.project(space, values, time=time, tables=self.tables_with(data)).coefficients
+            vector = self.project(space, values, at=time, tables=self.tables_with(data)).coefficients
             tables = self.tables_with({key: value.map(lambda _: ZERO) for key, value in data.items()})
-            materials, batcher = self.binding.materials, self.assembler.batcher
-            held = [
-                {
-                    key: data[key]
-                    for name in space.media[list(problem.media).index(table["medium"])]
-                    if (key := f"initial {name}") in data
-                }
-                for table in tables
-            ]
-            subdivision = Subdivision(batcher, list(pieces_of(materials, self.mesh.owned, held)), time, self.doubts)
+            media = [space.media[list(self.problem.media).index(table["medium"])] for table in tables]
+            held = [{key: data[key] for name in own if (key := f"initial {name}") in data} for own in media]
+            pieces = list(pieces_of(self.binding.materials, self.mesh.owned, held))
+            subdivision = Subdivision(self.assembler.batcher, pieces, time, self.doubts)
             for _, correction in corrections(self.assembler, _projection(space, values), space, tables, subdivision):
                 vector += correction
             return Field(space, vector)
+
+    def initial_states(self, time: float, formulas: Mapping[str, Coefficient]) -> PointValues | None:
+        """The formulas' own values at the points, which therefore keep any bounds, with the projection's means."""
+        space = self.local_space
+        if not space.ranks:
+            return None
+        field = self.initial(space, time, formulas)
+        own = [substitute(formulas[name].entries[0], {"t": time}) if name in formulas else ZERO for name in space.ranks]
+        with self.comm.together():
+            sampled = PointValues(self.points, space, self.points.data(own, slice(0, self.points.count)))
+        return PointValues.fitted(self.points, field, sampled.values, sampled.bounds())
 
     @cached_property
     def _output_space(self) -> Space:
         return self.space.with_fields([dict.fromkeys(m.output_fields, 0) for m in self.problem.media.values()])
 
-    def outputs(self, solution: Field, rate: Field, cells: Array | None = None) -> dict[str, Field]:
+    @property
+    def has_outputs(self) -> bool:
+        return any(medium.output_fields for medium in self.problem.media.values())
+
+    def outputs(self, solution: Field, rate: Field, at: Instant, cells: Array | None = None) -> dict[str, Field]:
         """The models' further fields, such as the pressure; with a mask `cells`, only there."""
-        if not self.has_outputs:
-            return {}
 
         def values(cell: Any) -> dict[str, Any]:
             return self.problem.kernels_for(cell).outputs(cell.evaluate(solution), cell.evaluate(rate), cell)
 
         where = self.assembler.select((self._output_space.sizes > 0) & (True if cells is None else cells))
-        return self.project(self._output_space, values, where=where).parts()
+        return self.project(self._output_space, values, where=where, at=at).parts()
 
 
 def _projection(space: Space, values: Callable[[Any], Mapping[str, Any]]) -> Form:

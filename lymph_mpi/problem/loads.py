@@ -24,6 +24,7 @@ from lymph_mpi.expressions.graph import ONE, ZERO, Expression, apply, constant
 from lymph_mpi.expressions.separation import separate, support
 from lymph_mpi.expressions.variables import Solution
 from lymph_mpi.kernels.forms import Form
+from lymph_mpi.kernels.instant import START, Instant, TimeAverage
 from lymph_mpi.kernels.materials import Values
 from lymph_mpi.problem.entries import PointSource
 from lymph_mpi.problem.point_sources import source_batches
@@ -63,16 +64,17 @@ class Loads:
         form: Form,
         space: Space,
         keys: Sequence[str] | None,
-        changing: bool,
+        changing: Instant | None,
         known: LoadSubdivisions,
         doubts: Doubts,
     ) -> None:
-        """`changing`: some coefficients change, and the boundary terms with them."""
+        """`changing` is any instant, if some coefficients change, and the boundary terms with them."""
+        self._first = changing or START
         # Terms that are derived from an exact solution may cancel to noise, and there the errors tell the truth.
         self._doubts = None if problem.exact else doubts
         self._problem, self._assembler, self._form, self._space = problem, assembler, form, space
         tables = assembler.materials.tables
-        self._silent = [t | {key: t[key].map(lambda _: ZERO) for key in t["loads"]} for t in tables]
+        self._without_data = [t | {key: t[key].map(lambda _: ZERO) for key in t["loads"]} for t in tables]
         self._terms: list[tuple[Expression, str, Array | slice, Array]] = []
         separable: dict[Expression, list[Values]] = {}
         rest: list[Values] = [{} for _ in tables]
@@ -88,14 +90,14 @@ class Loads:
                     rest[number][key] = table[key]
                 for factor, part in (terms or {}).items():
                     separable.setdefault(factor, [{} for _ in tables])[number][key] = part
-        with assembler.visiting():
+        with assembler.visiting(self._first):
             for factor, data in separable.items():
                 name = next(value.name for values in data for value in values.values())
                 self._add_term(factor, name, data, self._where(data))
         self._follow_narrow_factors(separable, known)
         for source in problem.point_sources if keys is None else ():
             self._add_point_source(source)
-        self._rest = [silent | values for silent, values in zip(self._silent, rest, strict=True)]
+        self._rest = [zeros | values for zeros, values in zip(self._without_data, rest, strict=True)]
         self._gate = _support(tuple(e for values in rest for value in values.values() for e in value.entries), True)
         self._rest_where = self._where(rest, self._supported_cells(rest))
         self._rest_pieces = self._pieces(rest)
@@ -106,8 +108,8 @@ class Loads:
     def _pieces(self, data: Sequence[Values], label: str = "") -> list[Piece]:
         return list(pieces_of(self._assembler.materials, self._space.mesh.owned, data, label))
 
-    def _corrections(self, subdivision: Subdivision) -> list[tuple[Piece, Array]]:
-        return corrections(self._assembler, self._form, self._space, self._silent, subdivision)
+    def _corrections(self, subdivision: Subdivision, at: Instant) -> list[tuple[Piece, Array]]:
+        return corrections(self._assembler, self._form, self._space, self._without_data, subdivision, at)
 
     def _follow_narrow_factors(self, separable: Mapping[Expression, Sequence[Values]], known: LoadSubdivisions) -> None:
         if known.steady is None:
@@ -118,7 +120,8 @@ class Loads:
                     place = list(_split(self._assembler.materials.tables[piece.table][piece.key]) or ()).index(factor)
                     pieces.append(replace(piece, label=f"{piece.label} {place}", factor=factor))
             known.steady = Subdivision(self._assembler.batcher, pieces, 0.0, self._doubts)
-        self._terms += [(piece.factor, piece.data.name, slice(None), v) for piece, v in self._corrections(known.steady)]
+        for piece, correction in self._corrections(known.steady, self._first):
+            self._terms.append((piece.factor, piece.data.name, slice(None), correction))
 
     def _is_narrow(self, known: LoadSubdivisions) -> bool:
         """Whether at one of a few times the usual rule misses the data that are not separable."""
@@ -136,10 +139,9 @@ class Loads:
 
     def _goes_beyond_its_data(self) -> bool:
         """Whether a user's kernels read the time, or give a load without data. Then nothing can be split or skipped."""
-        context = self._assembler.batcher.context
-        context.time_was_read = False
-        unloaded = self._assembler.vector(self._form, space=self._space, tables=self._silent)
-        beyond = self._space.comm.any(context.time_was_read or unloaded.any())
+        with self._assembler.visiting(tables=self._without_data) as reads:
+            unloaded = self._assembler.local_vector(self._form, self._assembler.select(), self._space)
+        beyond = self._space.comm.any(reads.time or unloaded.any())
         if beyond and self._problem.point_sources:
             raise InputError(
                 "With a [[point_source]], every term of a load kernel must be a load parameter times a function of x."
@@ -176,8 +178,10 @@ class Loads:
         return supported
 
     def _add_term(self, factor: Expression, name: str, data: Sequence[Values], where: Selection) -> None:
-        self._assembler.batcher.context.tables = [a | b for a, b in zip(self._silent, data, strict=True)]
-        vector = self._assembler.local_vector(self._form, where, self._space)
+        with self._assembler.batcher.context.showing(
+            tables=[a | b for a, b in zip(self._without_data, data, strict=True)]
+        ):
+            vector = self._assembler.local_vector(self._form, where, self._space)
         filled = np.flatnonzero(vector)
         index = filled if 4 * len(filled) < len(vector) else slice(None)
         self._terms.append((factor, name, index, vector[index]))
@@ -189,37 +193,41 @@ class Loads:
             for table in materials.tables
         ]
         where, measure = source_batches(self._assembler, source, np.array(takes, dtype=bool)[materials.of_cell])
-        with self._assembler.visiting():
+        with self._assembler.visiting(self._first):
             for key, total in source.totals.items():
                 for factor in dict.fromkeys(entry for entry in total.entries if entry is not ZERO):
                     entries = tuple(constant((entry is factor) / measure) for entry in total.entries)
                     unit = {key: Coefficient(total.name, total.shape, entries)}
                     self._add_term(factor, total.name, [unit if taken else {} for taken in takes], where)
 
-    def __call__(self, times: Mapping[float, float]) -> Array:
-        """The weighted sum over these times."""
+    def __call__(self, times: TimeAverage, at: Instant = START) -> Array:
+        """The mean over these times, with coefficients at the instant."""
         vector, assembler = np.zeros(self._space.size), self._assembler
-        with assembler.visiting(tables=self._rest):
+        with assembler.visiting(at, tables=self._rest):
             sizes = np.zeros(len(self._terms))
-            for assembler.batcher.context.time, weight in times.items():
-                time = np.float64(assembler.batcher.context.time)
-                if value_of(self._gate, t=time):
-                    vector += weight * assembler.local_vector(self._form, self._rest_where, self._space)
-                own = np.array(evaluate(tuple(term[0] for term in self._terms), {"t": time}.__getitem__), dtype=float)
-                if not np.isfinite(own).all():
-                    name = self._terms[int(np.argmin(np.isfinite(own)))][1]
-                    raise InputError(f"{name} is infinite or not a number at t = {time:g}. Correct the formula.")
-                sizes += weight * own
+            for time, weight in times:
+                if value_of(self._gate, t=np.float64(time)):
+                    with assembler.batcher.context.showing(at.with_data_at(time)):
+                        vector += weight * assembler.local_vector(self._form, self._rest_where, self._space)
+                sizes += weight * self._factors(time)
             for size, (_, _, index, values) in zip(sizes, self._terms, strict=True):
                 # Below this, the products would be denormal numbers, which are slow and mean nothing.
                 if abs(size) > 1e-200:
                     vector[index] += size * values
         # A pulse within a step may lie between the times that were tried.
-        follow = self._rest_is_narrow or (len(times) > 2 and self._space.comm.any(self._rest_pieces))
-        latest = self._known.latest = {moment: found for moment, found in self._known.latest.items() if moment in times}
-        for moment, weight in times.items() if follow else ():
-            subdivision = latest.get(moment) or Subdivision(assembler.batcher, self._rest_pieces, moment, self._doubts)
-            latest |= {moment: subdivision} if self._known.adaptive else {}
-            for _, correction in self._corrections(subdivision):
+        follow = self._rest_is_narrow or (times.rough and self._space.comm.any(self._rest_pieces))
+        latest = self._known.latest = {time: found for time, found in self._known.latest.items() if time in times.times}
+        for time, weight in times if follow else ():
+            subdivision = latest.get(time) or Subdivision(assembler.batcher, self._rest_pieces, time, self._doubts)
+            latest |= {time: subdivision} if self._known.adaptive else {}
+            for _, correction in self._corrections(subdivision, at):
                 vector += weight * correction
         return vector
+
+    def _factors(self, time: float) -> Array:
+        """(terms,)."""
+        factors = evaluate(tuple(term[0] for term in self._terms), {"t": np.float64(time)}.__getitem__)
+        if not np.isfinite(factors).all():
+            name = self._terms[int(np.argmin(np.isfinite(factors)))][1]
+            raise InputError(f"{name} is infinite or not a number at t = {time:g}. Correct the formula.")
+        return np.array(factors, dtype=float)

@@ -19,7 +19,7 @@ from lymph_mpi.model.rates import Rates, reacts
 from lymph_mpi.space.space import component_slices
 
 
-def _lifted(formulas: Any) -> Array:
+def lifted(formulas: Any) -> Array:
     array = np.asarray(formulas, dtype=object)
     return array.reshape(*array.shape, *[1] * BATCH_AXES)
 
@@ -37,15 +37,15 @@ class FormulaBatch:
             MATERIAL_TIME: variable("t")
         }
         self._values, self.dimension = values, dimension
-        self.x = _lifted([variable(axis) for axis in COORDINATES[:dimension]])
-        self.normal = _lifted([variable(Normal(k)) for k in range(dimension)])
+        self.x = lifted([variable(axis) for axis in COORDINATES[:dimension]])
+        self.normal = lifted([variable(Normal(k)) for k in range(dimension)])
         self.t: Any = variable("t")
-        self.diameter = _lifted(variable("diameter"))
+        self.diameter = lifted(variable("diameter"))
 
     def __getitem__(self, name: str) -> Any:
         value = self._values[name]
         return (
-            _lifted(value.map(lambda e: substitute(e, self._known)).formulas)
+            lifted(value.map(lambda e: substitute(e, self._known)).formulas)
             if isinstance(value, Coefficient)
             else value
         )
@@ -61,7 +61,7 @@ class FormulaBatch:
 
     def formula(self, name: str, /, u: Array | None = None, **fields: Array) -> Array:
         known = {Solution(field): value.item() for field, value in (fields if u is None else fields | {"u": u}).items()}
-        return _lifted(self._values[name].map(lambda entry: substitute(entry, self._known | known)).formulas)
+        return lifted(self._values[name].map(lambda entry: substitute(entry, self._known | known)).formulas)
 
 
 def total(terms: Any) -> Any:
@@ -89,7 +89,7 @@ class Manufactured:
         stacked = Coefficient.of("exact", [entry for name in self.model.fields for entry in self.exact[name].entries])
         for _ in range(time_derivatives):
             stacked = stacked.derivative("t")
-        value, grad = _lifted(stacked.formulas), _lifted(stacked.gradient(self.dimension).formulas)
+        value, grad = lifted(stacked.formulas), lifted(stacked.gradient(self.dimension).formulas)
         return as_argument(self.model.fields, self.dimension, lambda: value, lambda: grad)
 
     def _slots(self, kernel: str, values: Values, *trial: Any) -> Array:
@@ -118,7 +118,7 @@ class Manufactured:
         rates = {}
         if reacts(model):
             names = Rates(model).names
-            found = Rates(model)([_lifted(self.exact[name].formulas) for name in names], cell)
+            found = Rates(model)([lifted(self.exact[name].formulas) for name in names], cell)
             rates = {name: np.asarray(rate, dtype=object).item() for name, rate in zip(names, found, strict=True)}
             residual = residual - np.array([rates[name] for name in model.fields])
         derived = {}
@@ -135,8 +135,8 @@ class Manufactured:
 
     def boundary_values(self, values: Values) -> dict[str, Coefficient]:
         face = FormulaBatch(values, self.dimension, self.exact)
-        outward = dot(_lifted(self._imbalance(values)[:, 1:]), face.normal)
+        outward = dot(lifted(self._imbalance(values)[:, 1:]), face.normal)
         flux = {name: outward[part if self.model.fields[name] else part.start] for name, part in self.slices.items()}
-        exact = {name: _lifted(self.exact[name].formulas) for name in self.model.fields}
+        exact = {name: lifted(self.exact[name].formulas) for name in self.model.fields}
         data = self.model.boundary_data(exact, flux, face)
         return {key: lowered("The boundary value derived from [exact]", value) for key, value in data.items()}

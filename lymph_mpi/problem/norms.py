@@ -13,6 +13,7 @@ import numpy as np
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.kernels.algebra import Function, Pair, inner
 from lymph_mpi.kernels.forms import Form
+from lymph_mpi.kernels.instant import Instant
 from lymph_mpi.model.terms import each
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.problem.manufactured import total
@@ -40,7 +41,7 @@ def _argument(errors: Mapping[str, Function], keep: str) -> Any:
 
 
 def errors(
-    discretisation: Discretisation, time: float, solution: Field, local: Field | None = None, rate: Field | None = None
+    discretisation: Discretisation, at: Instant, solution: Field, local: Field | None = None, rate: Field | None = None
 ) -> tuple[dict[str, dict[str, float]], float | None]:
     """By field `l2`, `dg` and, given the rate, `velocity`; and then the error in the energy norm. Collective."""
     problem = discretisation.problem
@@ -93,7 +94,7 @@ def errors(
     many = mesh.comm.sum(int(mesh.geometry.patch_counts[: mesh.owned].sum())) > 8 * mesh.catalogue.cell_count
     extra = _EXTRA_POINTS if mesh.dimension == 2 else 0 if many else 1
     where, tables = assembler.select(extra=extra), discretisation.tables_with(data)
-    sums = discretisation.comm.sum(assembler.integrals(form, where, len(norms), time=time, tables=tables).sum(axis=1))
+    sums = discretisation.comm.sum(assembler.integrals(form, where, len(norms), at=at, tables=tables).sum(axis=1))
     result: dict[str, dict[str, float]] = {name: {} for name in names}
     for (name, norm), square in zip(norms[:-1], sums, strict=False):
         if norm != "dg" or name in solution.space.ranks:

@@ -12,15 +12,25 @@ from lymph_mpi.errors import InputError, LymphError, suggestion
 from lymph_mpi.expressions.coefficient import Coefficient, read_coefficient, with_normal
 from lymph_mpi.expressions.graph import Expression, variable
 from lymph_mpi.expressions.variables import COORDINATES, Solution
+from lymph_mpi.kernels.algebra import Function, Pair
 from lymph_mpi.kernels.face_batches import refuse_taken
-from lymph_mpi.kernels.forms import Form, Kernel
+from lymph_mpi.kernels.forms import Form, Kernel, added
 from lymph_mpi.kernels.materials import Materials, Values
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.model.model import Model
 from lymph_mpi.model.parameters import REQUIRED, Parameter, value_label
+from lymph_mpi.model.structure import SeparateSpecies, is_vetted
+from lymph_mpi.model.terms import each
 from lymph_mpi.problem.entries import Binding, Entry, PointSource, at_material_time, takes_changing_coefficients
 from lymph_mpi.problem.manufactured import Manufactured, total
 from lymph_mpi.space.method import Method
+
+_KERNELS = {
+    "stiffness": ("stiffness", "interior", "boundary"),
+    "mass": ("mass",),
+    "damping": ("damping", "interior_damping", "boundary_damping"),
+    "load": ("load", "interior_load", "boundary_load"),
+}
 
 
 @dataclass(eq=False)
@@ -58,16 +68,55 @@ class Problem:
         first, last = (models[batch.sides[k].medium_index] for k in (0, -1))
         return first if first is last else self.model.coupling(first, last)
 
-    def form(self, cell: str, interior: str = "", boundary: str = "") -> Form:
-        """The kernels of these names, each from the medium or coupling of the batch at hand."""
+    def form(self, cell: str, interior: str = "", boundary: str = "", *, only: Sequence[str] = ()) -> Form:
+        """The kernels of these names, each from the medium or coupling of the batch at hand.
+
+        With `only`, it is the form of these scalar fields alone, while the others are zero.
+        """
+
+        def call(name: str, *arguments: Any) -> Any:
+            *functions, batch = arguments
+            kernel = getattr(self.kernels_for(batch), name)
+            if not only:
+                return total(kernel(*arguments))
+            terms = kernel(*(self._among_zeros(own, only) for own in functions), batch) or {}
+            return total({field: terms.get(field) for field in only})
 
         def dispatch(name: str, always: bool = False) -> Kernel | None:
-            if not name or not (always or any(medium.defines(name) for medium in self.media.values())):
-                return None
-            return lambda *arguments: total(getattr(self.kernels_for(arguments[-1]), name)(*arguments))
+            is_defined = name and (always or any(medium.defines(name) for medium in self.media.values()))
+            return partial(call, name) if is_defined else None
 
-        trusted = type(self.model).__module__.startswith("lymph_mpi.")
-        return Form(dispatch(cell), dispatch(interior, len(self.media) > 1), dispatch(boundary), trusted)
+        return Form(dispatch(cell), dispatch(interior, len(self.media) > 1), dispatch(boundary), is_vetted(self.model))
+
+    def _among_zeros(self, functions: Any, names: Sequence[str]) -> Any:
+        if isinstance(functions, Pair):
+            return Pair(*(self._among_zeros(side, names) for side in functions))
+        zero = Function(lambda: np.zeros((1, 1, 1, 1)), lambda: np.zeros((self.dimension, 1, 1, 1, 1)))
+        given = dict(zip(names, each(functions), strict=True))
+        return tuple(given.get(name, zero) for name in self.model.fields)
+
+    def forms(self, only: Sequence[str] = ()) -> dict[str, Form]:
+        """With one time derivative, the damping is a part of the mass."""
+        forms = {name: self.form(*kernels, only=only) for name, kernels in _KERNELS.items()}
+        if self.model.time_derivatives == 1:
+            forms["mass"] = added(forms["mass"], forms["damping"])
+        return forms
+
+    def uncoupled_fields(self) -> list[list[str]]:
+        """Groups with no linear term between them, as far as the model says so."""
+        groups = [{name} for name in self.model.fields]
+        if not isinstance(self.model, SeparateSpecies):
+            return []
+        for pair in self.model.coupled_species():
+            joined = [group for group in groups if not group.isdisjoint(pair)]
+            groups = [group for group in groups if group not in joined] + [set().union(*joined)]
+        return [[name for name in self.model.fields if name in group] for group in groups]
+
+    def initial_formulas(self, suffix: str = "") -> dict[str, Coefficient]:
+        """By field, from [initial] or else from [exact]. The suffix "_t" gives the time derivatives."""
+        names = {name for medium in self.media.values() for name in (*medium.fields, *medium.local_fields)}
+        exact = {name: value.derivative("t") if suffix else value for name, value in self.exact.items()}
+        return exact | {name: self.initial[name + suffix] for name in names if name + suffix in self.initial}
 
     def bind(self, mesh: LocalMesh) -> Binding:
         """Does not communicate."""

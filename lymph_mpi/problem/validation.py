@@ -7,6 +7,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.assembler import Assembler
+from lymph_mpi.kernels.instant import Instant
 from lymph_mpi.kernels.points import Varies
 from lymph_mpi.model.parameters import Parameter
 from lymph_mpi.problem.problem import Problem
@@ -49,7 +50,7 @@ def _check(batch: Any, parameters: Mapping[str, Parameter]) -> bool:
     return destabilising
 
 
-def check_parameters(problem: Problem, assembler: Assembler, time: float) -> bool:
+def check_parameters(problem: Problem, assembler: Assembler, at: Instant) -> bool:
     """Raise on a value out of range, and return whether the matrix may be indefinite by nature. Collective."""
     indefinite, batcher, materials = False, assembler.batcher, assembler.materials
     owned = materials.of_cell[: assembler.space.mesh.owned]
@@ -63,8 +64,7 @@ def check_parameters(problem: Problem, assembler: Assembler, time: float) -> boo
             model.check(batch)
         return destabilising
 
-    batcher.context.material_time = time
-    with assembler.visiting(time):
+    with assembler.visiting(at):
         for material in np.unique(owned):
             for batch in batcher.whole_cells(np.flatnonzero(owned == material)):
                 batch.constant_only = True

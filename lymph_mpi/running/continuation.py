@@ -17,7 +17,7 @@ from lymph_mpi.output.snapshot import Snapshot, catalogue_of, piece_cuts, stored
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.known import KnownField, reach_of
-from lymph_mpi.stepping.levels import VELOCITY
+from lymph_mpi.stepping.state import VELOCITY
 
 _KEY = "initial.from"
 
@@ -58,7 +58,7 @@ def initial_from(case: Case, discretisation: Discretisation, note: Callable[[str
     Collective.
     """
     problem, mesh, ranks = discretisation.problem, discretisation.mesh, discretisation.space.ranks
-    ranks |= {name + VELOCITY.suffix: rank for name, rank in ranks.items() if problem.model.time_derivatives == 2}
+    ranks |= {name + VELOCITY: rank for name, rank in ranks.items() if problem.model.time_derivatives == 2}
     ranks |= discretisation.local_space.ranks
     snapshot = mesh.comm.on_root(partial(_opened, case))
     wanted = [name for name in ranks if name not in problem.initial]

@@ -16,9 +16,9 @@ from lymph_mpi.errors import InputError, RunError
 from lymph_mpi.mesh.distributed.storage import FORMAT_VERSION, replacing
 from lymph_mpi.output.folder import default_folder
 from lymph_mpi.parallel.communicator import Communicator
+from lymph_mpi.running.discretising import check_without_mesh
 from lymph_mpi.running.reporter import Reporter
 from lymph_mpi.running.run import CaseLike, execute, read_case
-from lymph_mpi.running.setup import check_without_mesh
 from lymph_mpi.running.stopping import Stopper
 
 TABLE, PICTURE = "convergence.csv", "convergence.png"
@@ -105,10 +105,10 @@ class Study:
         given = read_case(comm, case, overrides)
         self._comm, self.name = comm, given.name
         self.notes = ["Adaptivity is off: each run has one degree in all cells."] * bool(given.adapt)
-        if given.schedule:
-            self.notes.append(
-                f"All runs have time.step = {given.schedule.step:g}. If the rates fall off, set a smaller one."
-            )
+        if given.schedule and (given.schedule.tolerance or given.schedule.step):
+            key = "tolerance" if given.schedule.tolerance else "step"
+            value = getattr(given.schedule, key)
+            self.notes.append(f"All runs have time.{key} = {value:g}. If the rates fall off, set a smaller one.")
         fixed = dict(overrides or {}) | ({"adapt.enabled": False} if given.adapt else {})
         check_without_mesh(comm, given)
         with comm.together():

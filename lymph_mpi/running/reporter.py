@@ -16,8 +16,8 @@ class Reporter:
     def begin(self, facts: Mapping[str, Any]) -> None:
         """The set-up is done."""
 
-    def progress(self, row: Mapping[str, Any], total: int) -> None:
-        """A row of the history, and the last step or the most cycles."""
+    def progress(self, row: Mapping[str, Any], total: int | None) -> None:
+        """A row of the history, and the last step or the most cycles; None if the steps vary."""
 
 
 class Quiet(Reporter):

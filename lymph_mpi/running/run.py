@@ -23,9 +23,10 @@ from lymph_mpi.parallel.failure import abort_if_alone
 from lymph_mpi.parallel.groups import group_of
 from lymph_mpi.parallel.launch import thread_setting
 from lymph_mpi.parallel.signals import catching_signals
+from lymph_mpi.running.discretising import check_without_mesh
 from lymph_mpi.running.reporter import Quiet, Reporter, Silent
 from lymph_mpi.running.restart import cell_model_to_resume, newest_whole, tables_to_resume
-from lymph_mpi.running.setup import check_without_mesh, set_up
+from lymph_mpi.running.setup import set_up
 from lymph_mpi.running.simulation import Simulation
 from lymph_mpi.running.stopping import Callback, Stopper, parse_walltime
 from lymph_mpi.running.summary import summarise
@@ -163,19 +164,19 @@ def execute(
             reporter.note(note)
         comm.any(False)
         comm.clock.restart()
-        stepper, adaptivity = set_up(
-            comm, case, source, snapshot, reporter.note, Doubts(comm, reporter.warning, strict)
-        )
+        doubts = Doubts(comm, reporter.warning, strict)
+        prepared = set_up(comm, case, source, snapshot, reporter.note, doubts)
+        stack.callback(prepared.controller.monitors.clear)  # the simulation is one of them, which is a cycle
         for name, table in case.tables.items():
-            stepper.discretisation.doubts.warn(Kind.IGNORED, f"tables.{name}", table.doubt)
-        simulation = Simulation(case, stepper, adaptivity, reporter, snapshot)
+            doubts.warn(Kind.IGNORED, f"tables.{name}", table.doubt)
+        simulation = Simulation(case, prepared, reporter, stopper)
         if folder:
             stopper.folder, heartbeat = folder, lock.heartbeat if lock else lambda: None
             simulation.recorder = Recorder(
                 comm, folder, case.output.formats, snapshot.step if snapshot else -1, heartbeat
             )
             stack.callback(simulation.recorder.close)
-        cells = stepper.discretisation.mesh.catalogue.cell_count
+        cells = simulation.state.discretisation.mesh.catalogue.cell_count
         facts = {
             "model": case.model_name,
             "cells": cells,
@@ -183,15 +184,16 @@ def execute(
             "backend": backend,
             "threads": thread_setting(),
         }
-        reporter.begin(facts | simulation.sizes() | {"steady": case.schedule is None})
+        reporter.begin(
+            facts | simulation.sizes() | {"span": case.schedule and (case.schedule.start, case.schedule.end)}
+        )
         summary = _conclude(simulation, stopper)
         if verify and summary["status"] == "finished":
             reporter.note(
                 "Verifying: the run is repeated at another degree"
-                + " and with half the step" * bool(case.schedule)
+                + " and with shorter steps" * bool(case.schedule)
                 + "."
             )
-            doubts = stepper.discretisation.doubts
             summary |= verified(
                 case, summary, lambda other: execute(comm, other, None, Silent(), stopper).summary, doubts
             )
@@ -208,22 +210,22 @@ def _conclude(simulation: Simulation, stopper: Stopper) -> dict[str, Any]:
     """Run, and leave the last good state and a summary on disk, however that ends."""
     recorder = simulation.recorder
     try:
-        reason = simulation.run(stopper)
+        reason = simulation.run()
         stopper.end_of_steps()
         if reason and recorder:
             # Before anything else, because a launcher may kill the ranks a second after its signal.
             simulation.save_snapshot()
             recorder.wait()
-        simulation.stepper.release()
+        simulation.scheme.release()
         measured = simulation.measure() | ({"stopped_by": reason} if reason else {})
-        simulation.discretisation.doubts.enforce()
+        simulation.doubts.enforce()
     except LymphError as error:
         abort_if_alone(error, simulation.comm.failures)
         _record_failure(simulation, error)
         raise
     if recorder is None:
         return summarise(simulation, "stopped" if reason else "finished", measured)
-    simulation.save()
+    simulation.save_all()
     with simulation.comm.clock("output"):
         recorder.wait()
     summary = summarise(simulation, "stopped" if reason else "finished", measured)
@@ -245,11 +247,11 @@ def _draw_pictures(folder: Path) -> None:
 
 def _record_failure(simulation: Simulation, error: LymphError) -> None:
     recorder = simulation.recorder
-    simulation.stepper.release()
+    simulation.scheme.release()
     if recorder is None or recorder.failed or recorder.would_replace():
         return
     if isinstance(error, InputError) and not recorder.is_open:
         return
-    if simulation.stepper.state:
-        simulation.save()
+    if simulation.has_result:
+        simulation.save_all()
     recorder.finish(summarise(simulation, "failed", {"failure": str(error)}))

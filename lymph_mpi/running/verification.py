@@ -1,4 +1,4 @@
-"""Error bars: repeat a run one degree higher, and with half the step, and see how far each reported number moves."""
+"""Error bars: repeat a run one degree higher and with half the steps' length, and see how far each number moves."""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
@@ -11,7 +11,7 @@ from lymph_mpi.errors import LymphError
 from lymph_mpi.mesh.geometry.registry import GEOMETRIES
 
 _REPORTED = ("probes", "integrals", "measures")
-_WORDS = {"degree": "another degree", "step": "half the step"}
+_WORDS = {"degree": "another degree", "step": "shorter steps"}
 
 
 def _with_degree(case: Case, change: int) -> Case:
@@ -33,7 +33,13 @@ def _refinements(case: Case, summary: Mapping[str, Any]) -> Iterator[tuple[str, 
     yield "degree", _with_degree(case, 1 if top < GEOMETRIES[len(summary["mesh"]["box"])].max_degree else -1)
     if case.schedule:
         other = copy.copy(case)
-        other.schedule = replace(case.schedule, step=case.schedule.step / 2)
+        schedule, span = case.schedule, case.schedule.end - case.schedule.start
+        if schedule.tolerance:
+            other.schedule = replace(
+                schedule, tolerance=schedule.tolerance / 4
+            )  # the error goes with the step's square
+        else:
+            other.schedule = replace(schedule, step=(schedule.step or span / summary["steps"]) / 2)
         other.adapt = case.adapt and replace(case.adapt, every=2 * case.adapt.every)
         yield "step", other
 

@@ -16,6 +16,7 @@ from lymph_mpi.space.space import Space
 
 _SMALLEST_PART = 4  # cells
 _FILL = 2.1  # entries of a factor, over the sum of the squares of the curve's separators
+_COMPILED = 0.35  # of the time of PETSc's own product
 _FEW_RANKS = 4  # up to which a factorisation scales as well as an iteration
 
 
@@ -68,7 +69,8 @@ def estimate(matrix: BlockMatrix, task: Task) -> tuple[dict[str, Cost], float]:
     digits = -math.log10(task.settings.rtol) + math.log10(max(task.rows.contrast / 100, 1))
     digits *= 0.45 if task.repeated else 1  # the rest comes with the guess
     steps = 1 + 0.55 * digits * math.sqrt(stiffness_over_mass(matrix))
-    jacobi = Cost(1e-3 + 10 * product, 1e-4 + 2 * product, product, steps)
+    own_product = _COMPILED * product + 1.5e-5 if task.machine else product
+    jacobi = Cost(1e-3 + 10 * product, 1e-4 + 2 * own_product, own_product, steps)
 
     coarse = cells * components**2
     steps = digits * (0.8 + 0.33 * degree_sum / unknowns) * math.sqrt(components * max(1.3 * (matrix.penalty or 0), 1))

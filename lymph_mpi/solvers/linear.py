@@ -1,14 +1,18 @@
 """Products and checked solves with block matrices, on either back end."""
 
+import copy
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
+from lymph_mpi.assembly.operator import LinearOperator, by_groups
+from lymph_mpi.assembly.product import BlockProduct
+from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.doubts import Doubts
 from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.solvers.backend import choose_backend
@@ -22,7 +26,6 @@ from lymph_mpi.space.space import Space
 
 __all__ = ["CheckedSolver", "LinearAlgebra", "Operator", "noise"]
 Operator = Callable[[Array], Array]
-T = TypeVar("T")
 
 _CHOICES = {
     "direct": "a factorisation",
@@ -31,25 +34,28 @@ _CHOICES = {
 }
 
 
-def _by_groups(parts: list[tuple[Array | slice, T]], vector: Array, apply: Callable[[Any, T], Array]) -> Array:
-    if len(parts) == 1:
-        return apply(*parts[0])
-    result = np.empty_like(vector)
-    for index, item in parts:
-        result[index] = apply(index, item)
-    return result
+def _as_operator(matrix: LinearOperator | BlockMatrix) -> LinearOperator:
+    return LinearOperator.of(matrix) if isinstance(matrix, BlockMatrix) else matrix
 
 
 class LinearAlgebra:
     """Makes operators, and owns them until `close`. Everything here is collective."""
 
-    def __init__(self, comm: Communicator, settings: SolverSettings, doubts: Doubts | None = None) -> None:
-        self.comm, self.settings, self.doubts = comm, settings, doubts or Doubts(comm)
+    def __init__(
+        self, comm: Communicator, settings: SolverSettings, doubts: Doubts | None = None, machine: Machine | None = None
+    ) -> None:
+        self.comm, self.settings, self.doubts, self.machine = comm, settings, doubts or Doubts(comm), machine
         self.backend = choose_backend(comm, settings.backend)
-        self.experience, self.solves, self.most_iterations = Experience(), Counter[str](), 0
+        self.experience, self.solves = Experience(), Counter[str]()
         self.earlier = Extrapolation()
         self.announce: Callable[[str], None] = lambda text: None
         self._owned, self._said = ExitStack(), set[str]()
+
+    def apart(self, **changes: Any) -> "LinearAlgebra":
+        """One that owns its operators by itself, but shares the counts and the notes."""
+        other = copy.copy(self)
+        vars(other).update(changes, _owned=ExitStack())
+        return other
 
     @property
     def method(self) -> str | None:
@@ -64,7 +70,7 @@ class LinearAlgebra:
 
     def count(self, solver: Checked) -> None:
         self.solves[solver.method] += 1
-        self.most_iterations = max(self.most_iterations, solver.iterations)
+        self.experience.most_iterations = max(self.experience.most_iterations, solver.iterations)
         if self.settings.linear == "auto" and self.backend.NAME == "petsc" and solver.method in _CHOICES:
             self.note(f'solver.linear = "auto" chose {_CHOICES[solver.method]}.')
 
@@ -75,17 +81,20 @@ class LinearAlgebra:
     def close(self) -> None:
         self._owned.close()
 
-    def product(self, matrix: BlockMatrix, sparse: bool = False) -> Operator:
+    def product(self, matrix: LinearOperator | BlockMatrix, sparse: bool = False) -> Operator:
         """`sparse` is for mass and damping, whose blocks are mostly zeros."""
-        if sparse and matrix.is_diagonal():
-            diagonal = matrix.diagonal()
-            return lambda vector: diagonal * vector
-        if sparse:
-            return self.own(self.backend.Product(matrix, sparse))
-        parts = split(matrix, lambda part: self.own(self.backend.Product(part, sparse)))
-        return lambda vector: _by_groups(parts, vector, lambda index, product: product(vector[index]))
+        operator = _as_operator(matrix)
+        if sparse and operator.is_diagonal():
+            return operator.diagonal().__mul__
 
-    def solver(self, matrix: BlockMatrix, definite: bool, repeated: bool = False) -> "CheckedSolver":
+        def make(part: BlockMatrix) -> Operator:
+            if self.machine and not sparse:
+                return BlockProduct(part, self.machine)
+            return self.own(self.backend.Product(part, sparse))
+
+        return by_groups([(index, make(part)) for index, part in operator.parts()] if sparse else split(operator, make))
+
+    def solver(self, matrix: LinearOperator | BlockMatrix, definite: bool, repeated: bool = False) -> "CheckedSolver":
         """`definite`: if the matrix is symmetric, it is an error for it not to be positive definite.
 
         `repeated`: it is the matrix of a time step, mass + weight * stiffness, and will be solved many times.
@@ -127,7 +136,9 @@ class LinearAlgebra:
 class CheckedSolver:
     """A checked solver for each group of fields that the matrix couples."""
 
-    def __init__(self, algebra: LinearAlgebra, matrix: BlockMatrix, definite: bool, repeated: bool = False) -> None:
+    def __init__(
+        self, algebra: LinearAlgebra, matrix: LinearOperator | BlockMatrix, definite: bool, repeated: bool = False
+    ) -> None:
         self._algebra, self._space, self._clock = algebra, matrix.space, matrix.space.comm.clock
 
         def make(part: BlockMatrix, rows: RowSizes) -> Solver:
@@ -136,7 +147,7 @@ class CheckedSolver:
                 algebra.note(
                     f"'{rows.constraint}' acts as a constraint, which multigrid cannot solve. Factors are used."
                 )
-            task = Task(algebra.settings, rows, must_be_definite, repeated, algebra.experience)
+            task = Task(algebra.settings, rows, must_be_definite, repeated, algebra.experience, algebra.machine)
             return algebra.backend.solver(part, task)
 
         def checked(part: BlockMatrix) -> Checked:
@@ -144,7 +155,7 @@ class CheckedSolver:
             return solver
 
         with self._clock("solve"), ExitStack() as owned:
-            self._parts = split(matrix, checked)
+            self._parts = split(_as_operator(matrix), checked)
             self._owned = owned.pop_all()
 
     def __call__(self, vector: Array, guess: Array | None = None, rough: bool = False) -> Array:
@@ -153,13 +164,13 @@ class CheckedSolver:
         That suits a nonlinear iteration, whose last solve starts from a guess that is nearly right.
         """
 
-        def solve(index: Array | slice, part: Checked) -> Array:
-            solution = part(vector[index], None if guess is None else guess[index], rough and guess is not None)
-            self._algebra.count(part)
-            return solution
-
+        solution = np.empty_like(vector)
         with self._clock("solve"), np.errstate(all="ignore"):
-            return _by_groups(self._parts, vector, solve)
+            for index, part in self._parts:
+                near = None if guess is None else guess[index]
+                solution[index] = part(vector[index], near, rough and guess is not None)
+                self._algebra.count(part)
+        return solution
 
     def at(self, time: float, vector: Array, guess: Array, rough: bool = False) -> Array:
         """For the one solve in each step whose solution is smooth in time. Earlier ones then give a better guess."""

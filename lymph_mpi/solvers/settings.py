@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.keys import key
 from lymph_mpi.solvers.structure.rows import RowSizes
 
@@ -17,13 +18,19 @@ class SolverSettings:
         "How [nonlinear terms](method.md#nonlinear-terms) are solved",
         "picard",
         choices=("picard", "newton", "semi-implicit", "pointwise"),
-        default_in_words='`"picard"`; `"pointwise"` for `reaction-system`; `"newton"` without `[time]`',
+        default_in_words='`"picard"`; `"pointwise"` for `reaction-system` and with `time.tolerance`; '
+        '`"newton"` without `[time]`',
     )
     tolerance: float = key(
         "The relative change at which a nonlinear iteration stops", 1e-8, low=0, high=0.1, above=True
     )
     max_iterations: int = key("Nonlinear iterations in one step", 1000, low=1)
     relaxation: float = key("The factor on each nonlinear update", 1.0, low=0, high=2, above=True)
+    kernels: str = key(
+        'What runs the time loop; `"auto"` [compiles](method.md#compiled-kernels) where that pays',
+        "auto",
+        choices=("auto", "compiled", "numpy"),
+    )
 
 
 @dataclass
@@ -31,7 +38,8 @@ class Experience:
     """What the earlier matrices of a run teach about the next. It holds counts and no times, so that runs repeat."""
 
     solves: float = 20.0  # that the matrix of a time step serves
-    surprise: dict[str, float] = field(default_factory=dict)  # by method: iterations taken over those foreseen
+    correction: dict[str, float] = field(default_factory=dict)  # by method: iterations taken over those foreseen
+    most_iterations: int = 0  # of any solve
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,7 @@ class Task:
     definite: bool
     repeated: bool
     experience: Experience
+    machine: Machine | None = None
 
 
 class Solver(Protocol):

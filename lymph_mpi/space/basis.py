@@ -67,6 +67,10 @@ class Basis:
         """(cells, Legendre products, modes)."""
         return self._transforms.get(cells, self.modes(degree), self.modes(degree))
 
+    def transform_layout(self, cells: Array) -> tuple[Array, Array, Array]:
+        """For machine code: the entries of all transforms, and for these cells their starts and row strides."""
+        return self._transforms.data, self._transforms.start[cells], self._transforms.columns[cells]
+
     def derivatives(self, cells: Array, degree: int) -> Array:
         """(cells, dimension, lower modes, modes): each derivative of each basis function, in the basis itself."""
         lower, dimension = self.modes(degree - 1), self.mesh.dimension

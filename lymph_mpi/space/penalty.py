@@ -39,6 +39,27 @@ class Penalty:
         return self._factor * self._space.degrees[cells] ** 2 * geometry.side_ratio[sides]
 
 
+class LoweredPenalty(Penalty):
+    """That of the `top` degree, cut between each pair of neighbours by one factor, to no less than their `own`.
+
+    Boundary faces keep it whole, and so do their loads.
+    """
+
+    def __init__(self, top: Penalty, own: Penalty) -> None:
+        self._top = top
+        mesh = own._space.mesh
+        pairs, pair = mesh.pairs
+        first_sides = mesh.side_offsets[: mesh.count]
+        highest = top.on_sides(first_sides)
+        self.shares = np.where(highest > 0, own.on_sides(first_sides) / np.where(highest > 0, highest, 1), 1)[pairs]
+        self.shares = self.shares.max(axis=1, initial=0)  # (pairs,)
+        self._of_side = np.ones(len(mesh.side_cell))
+        self._of_side[mesh.face_sides] = self.shares[pair, None]
+
+    def on_sides(self, sides: Array) -> Array:
+        return self._top.on_sides(sides) * self._of_side[sides]
+
+
 def _weighted_traces(space: Space, cells: Array, degree: int) -> tuple[Array, Array, Array]:
     """For each tile of the cells: its cell's position, its side, and √(h weight) times the basis of one degree less."""
     geometry = space.mesh.geometry

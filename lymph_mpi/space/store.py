@@ -71,10 +71,6 @@ class BlockStore:
                 windows(data, size)[starts[slots]] = windows(self.data, size)[self.start[slots]]
         self.data, self.start, self._used, self._reserved = data, starts[:-1], int(starts[-1]), None
 
-    def scale(self, factor: float) -> None:
-        with np.errstate(all="ignore"):  # the gaps between blocks hold anything
-            self.data[: self._used] *= factor
-
     def by_shape(self, slots: Array) -> Iterator[tuple[int, int, Array]]:
         """Each stored shape among the slots, with the positions in `slots` that have it."""
         for key, where in groups(self.rows[slots] << 16 | self.columns[slots]):

@@ -11,17 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.assembly.block_matrix import BlockMatrix, combine
+from lymph_mpi.assembly.block_matrix import BlockMatrix
+from lymph_mpi.assembly.operator import LinearOperator
+from lymph_mpi.assembly.points import PointValues
 from lymph_mpi.errors import Divergence
 from lymph_mpi.kernels.forms import Form, added
+from lymph_mpi.kernels.instant import Instant, TimeAverage
 from lymph_mpi.kernels.materials import Dependence
+from lymph_mpi.problem.discretisation import Discretisation
+from lymph_mpi.reactions.implicit import ReactionStage
 from lymph_mpi.solvers.iteration import Iteration
-from lymph_mpi.solvers.linear import CheckedSolver, Operator
+from lymph_mpi.solvers.linear import CheckedSolver, LinearAlgebra, Operator
 from lymph_mpi.solvers.settings import SolverSettings
 from lymph_mpi.space.field import Field
 from lymph_mpi.stepping.linearisation import Jacobian, applied, sensitivity
-from lymph_mpi.stepping.reaction import Reaction
-from lymph_mpi.stepping.stepper import Stepper
+from lymph_mpi.stepping.scheme import Scheme
 
 SHORTER_STEP = (
     "Use a smaller time.step. If it fails at the same time again, the mesh and degree are too coarse for the solution, "
@@ -30,56 +34,60 @@ SHORTER_STEP = (
 _BETTER_START = "Give [initial] values nearer to the solution, or step towards it in time. There may also be none."
 
 
-class Stage(NamedTuple):
+class StageData(NamedTuple):
     old: Array
-    load: Callable[[], Array]  # at the state that the discretisation looks at
-    time: float
-    local: Callable[[Array], Array]  # the local fields that go with a solution
+    load: Callable[[Instant], Array]
+    times: TimeAverage
+    at: Instant  # of the guess
+    reaction: ReactionStage | None
 
 
 class ImplicitEquation:
-    """For one space and weight, with coefficients as the discretisation sees them now. All methods are collective."""
+    """For one space and weight, which is None for a steady problem. It owns its `algebra`. All is collective."""
 
-    def __init__(self, stepper: Stepper, weight: float, reaction: Reaction | None, steady: bool = False) -> None:
-        self.weight, self.reaction, self._steady = weight, reaction, steady
-        self._algebra, self._discretisation, self._comm = stepper.algebra, stepper.discretisation, stepper.comm
-        self._remedy = _BETTER_START if steady else SHORTER_STEP
-        self.iterations, discretisation = 0, stepper.discretisation
-        if steady:
-            (self.matrix,) = discretisation.matrices("stiffness")
+    def __init__(
+        self, scheme: Scheme, algebra: LinearAlgebra, discretisation: Discretisation, weight: float | None, at: Instant
+    ) -> None:
+        self._algebra, self._discretisation, self._comm = algebra, discretisation, algebra.comm
+        self.weight, self._steady = 1.0 if weight is None else weight, weight is None
+        self._quasilinear = discretisation.traits.dependence == Dependence.SOLUTION
+        self._remedy = _BETTER_START if self._steady else SHORTER_STEP
+        self.iterations = 0
+        if self._steady:
+            (self._operator,) = discretisation.operators("stiffness", at=at)
             return
-        stiffness, mass = discretisation.matrices("stiffness", "mass")
-        stepper.check_penalty(stiffness, mass)
+        stiffness, mass = discretisation.operators("stiffness", "mass", at=at)
+        scheme.check_penalty(discretisation, stiffness, mass)
         with self._comm.clock("assembly"):
-            self.mass = self._algebra.product(mass, sparse=True)
-            if weight:
-                self.matrix = combine([(weight, stiffness), (1.0, mass)], consume=not discretisation.updatable)
-            else:
-                self.stiffness, self.solve_mass = self._algebra.product(stiffness), self._algebra.cell_solver(mass)
+            self.mass, self._operator = algebra.product(mass, sparse=True), self.weight * stiffness + mass
+            if not weight:
+                self.stiffness, self.solve_mass = algebra.product(stiffness), algebra.cell_solver(mass.assembled())
+
+    def close(self) -> None:
+        self._algebra.close()
 
     @cached_property
     def solver(self) -> CheckedSolver:
-        discretisation = self._discretisation
-        repeated = not self._steady and discretisation.dependence == Dependence.NONE
-        definite = not discretisation.may_be_indefinite and discretisation.dependence != Dependence.SOLUTION
-        return self._algebra.solver(self.matrix, definite, repeated)
+        traits = self._discretisation.traits
+        repeated = not self._steady and traits.dependence == Dependence.NONE
+        return self._algebra.solver(self._operator, not (traits.may_be_indefinite or self._quasilinear), repeated)
 
     @cached_property
     def _product(self) -> Operator:
-        return self._algebra.product(self.matrix)
+        return self._algebra.product(self._operator)
 
     @cached_property
     def _nonlinear(self) -> Any:
         return self._algebra.own(self._algebra.backend.Nonlinear(self._comm, self._discretisation.space.size))
 
-    def solve(self, stage: Stage, guess: Array, predicted: bool = True) -> Array:
+    def solve(self, stage: StageData, guess: Array, predicted: bool = True) -> Array:
         """`predicted`: whether the guess is of second order."""
         self._stage, self.iterations, settings = stage, 0, self._algebra.settings
-        self._quasilinear, self._first = self._discretisation.dependence == Dependence.SOLUTION, not self._steady
+        self._first = not self._steady
         if not self._quasilinear:
-            self._right = self.weight * stage.load() + (0 if self._steady else self.mass(stage.old))
-            if self.reaction is None:
-                return self.solver.at(stage.time, self._right, guess)
+            self._right = self.weight * stage.load(stage.at) + (0 if self._steady else self.mass(stage.old))
+            if stage.reaction is None:
+                return self.solver.at(stage.times.middle, self._right, guess)
         if settings.nonlinear == "semi-implicit":
             # Without an extrapolation to start from, a predictor keeps it second order.
             self.iterations = 1 if predicted else 2
@@ -106,7 +114,7 @@ class ImplicitEquation:
         return scale
 
     def _reaction(self, u: Array) -> Any:
-        return self.weight * self.reaction.vector(u) if self.reaction else 0.0
+        return self.weight * self._stage.reaction.vector(u) if self._stage.reaction else 0.0
 
     def _image(self, u: Array) -> Array:
         """Picard's map. Its matrix stays that of the first iterate."""
@@ -114,46 +122,54 @@ class ImplicitEquation:
             return u - self.solver(self._residual(u))
         right, rough = self._right - self._reaction(u), self._algebra.settings.nonlinear != "semi-implicit"
         first, self._first = self._first, False
-        return self.solver.at(self._stage.time, right, u, rough) if first else self.solver(right, u, rough)
+        return self.solver.at(self._stage.times.middle, right, u, rough) if first else self.solver(right, u, rough)
+
+    def _instant(self, u: Array) -> Instant:
+        discretisation, stage = self._discretisation, self._stage
+        states = stage.at.solution[1:]
+        if states and stage.reaction:
+            states = (PointValues(discretisation.points, discretisation.local_space, stage.reaction.states(u)).field,)
+        return discretisation.instant(stage.times.middle, [Field(discretisation.space, u), *states], stage.times)
 
     def _linear_terms(self, u: Array) -> tuple[Form, dict[str, Any]]:
-        """Look at u, and give the mass and the stiffness on it as a linear form, with the state for its pass."""
-        discretisation, stage = self._discretisation, self._stage
-        space, local, forms = discretisation.space, discretisation.local_space, discretisation.forms
-        discretisation.look_at([Field(space, u), *([Field(local, stage.local(u))] if local.ranks else [])], stage.time)
+        """The mass and the stiffness on u as a linear form, and the arguments of its pass."""
+        space, forms = self._discretisation.space, self._discretisation.forms
         form = applied(forms["stiffness"], "the iterate", self.weight)
         form = form if self._steady else added(form, applied(forms["mass"], "its change", 1.0))
-        return form, {"fields": {"the iterate": Field(space, u), "its change": Field(space, u - stage.old)}}
+        fields = {"the iterate": Field(space, u), "its change": Field(space, u - self._stage.old)}
+        return form, {"at": self._instant(u), "fields": fields}
 
     def _residual(self, u: Array) -> Array:
         if not self._quasilinear:
             return self._product(u) + self._reaction(u) - self._right
-        (form, state), assembler = self._linear_terms(u), self._discretisation.assembler
+        (form, scene), assembler = self._linear_terms(u), self._discretisation.assembler
         with self._comm.clock("load"):
-            terms = assembler.vector(form, assembler.everything, **state)
-        return terms + self._reaction(u) - self.weight * self._stage.load()
+            terms = assembler.vector(form, assembler.everything, **scene)
+        return terms + self._reaction(u) - self.weight * self._stage.load(scene["at"])
 
     def _matrix_at(self, exact: bool, u: Array) -> BlockMatrix:
         """Unless `exact`, the coefficients of the mass and the stiffness lag."""
-        discretisation, terms = self._discretisation, [(1.0, self.matrix)]
         with self._comm.clock("assembly"):
-            if self._quasilinear:
-                (form, state), names = self._linear_terms(u), list(discretisation.space.ranks)
-                wanted = {"stiffness": self.weight} | ({} if self._steady else {"mass": 1.0})
-                terms = list(zip(wanted.values(), discretisation.matrices(*wanted), strict=True))
-                load = discretisation.forms["load"] if exact else _without_held_values(discretisation.forms["load"])
-                for factor, each in ((-self.weight, load), (1.0, form))[: 1 + exact]:
-                    slope = discretisation.assembler.matrix(sensitivity(each, names), time=self._stage.time, **state)
-                    terms.append((factor, slope))
-            if self.reaction:
+            total = self._linearised(exact, u) if self._quasilinear else self._operator
+            if reaction := self._stage.reaction:
                 lagged = self._algebra.settings.nonlinear == "picard" and not self._steady
-                terms.append((self.weight, self.reaction.lagged(u) if lagged else self.reaction.slope(u)))
-            return combine(terms)
+                total += self.weight * LinearOperator.of(reaction.lagged(u) if lagged else reaction.slope(u))
+            return total.assembled()
+
+    def _linearised(self, exact: bool, u: Array) -> LinearOperator:
+        discretisation = self._discretisation
+        (form, scene), names = self._linear_terms(u), list(discretisation.space.ranks)
+        stiffness, *mass = discretisation.operators("stiffness", *["mass"] * (not self._steady), at=scene["at"])
+        total = sum(mass, self.weight * stiffness)
+        load = discretisation.forms["load"] if exact else _without_fixed_values(discretisation.forms["load"])
+        for factor, terms in ((-self.weight, load), (1.0, form))[: 1 + exact]:
+            total += factor * LinearOperator.of(discretisation.assembler.matrix(sensitivity(terms, names), **scene))
+        return total
 
     def _iterate(self, guess: Array, scale: Any) -> Array:
         settings = self._algebra.settings
         # Rates that were meant to go point by point come here only when they are far too stiff for Picard.
-        if settings.nonlinear != "newton" and not (settings.nonlinear == "pointwise" and self.reaction):
+        if settings.nonlinear != "newton" and not (settings.nonlinear == "pointwise" and self._stage.reaction):
             iteration = Iteration(settings, patient=False)
             image = self._nonlinear.fixed_point(lambda x: self._image(scale * x) / scale, guess / scale, iteration)
             if iteration.converged or iteration.count >= settings.max_iterations:
@@ -198,7 +214,7 @@ class ImplicitEquation:
         return solution
 
 
-def _without_held_values(load: Form) -> Form:
+def _without_fixed_values(load: Form) -> Form:
     kernel = load.boundary
     return Form(load.cell, None, kernel and (lambda v, face: None if face.essential else kernel(v, face)))
 

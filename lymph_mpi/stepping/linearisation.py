@@ -46,10 +46,9 @@ def sensitivity(form: Form, fields: list[str]) -> Form:
             values = side.solution_values()
             for name, function in zip(fields, each(trial), strict=True):
                 step, terms = difference_step(values[name]), []
-                for nudge in (step, -step):
-                    side.nudges = {name: nudge}
-                    terms.append(inner(v, batch))
-                side.nudges = {}
+                for change in (step, -step):
+                    with side.perturbed({name: change}):
+                        terms.append(inner(v, batch))
                 if terms[0] is not None:
                     slope = (terms[0] - terms[1]) / (2 * step)
                     term = np.where(np.isfinite(slope), slope, 0) * function.value

@@ -1,259 +1,237 @@
-"""The θ-method for all parabolic models.
+"""The θ-method, for steps of a fixed length, and the judge that damps it where it would ring.
 
 A step is a backward Euler step of length θ Δt to u_θ = θ uⁿ⁺¹ + (1 - θ) uⁿ, and an extrapolation to uⁿ⁺¹. In that form
 it needs no product with the stiffness matrix. A damped step is two backward Euler half steps, with the same matrix.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.doubts import Kind
-from lymph_mpi.errors import RunError
-from lymph_mpi.kernels.materials import Dependence
-from lymph_mpi.model.rates import reacts
-from lymph_mpi.problem.discretisation import Discretisation
-from lymph_mpi.problem.validation import check_parameters
-from lymph_mpi.solvers.settings import SolverSettings
+from lymph_mpi.kernels.instant import TimeAverage
+from lymph_mpi.reactions.kinetics import Forecast
+from lymph_mpi.reactions.passes import Programs
+from lymph_mpi.solvers.linear import LinearAlgebra
+from lymph_mpi.solvers.structure.rows import mean_unknowns
 from lymph_mpi.space.field import Field
-from lymph_mpi.stepping.implicit import SHORTER_STEP, ImplicitEquation, Stage
-from lymph_mpi.stepping.levels import (
-    FLIP,
-    FLIP_PREVIOUS,
-    LOCAL,
-    LOCAL_FLIP,
-    LOCAL_FLIP_PREVIOUS,
-    LOCAL_MEAN,
-    LOCAL_OLDER,
-    LOCAL_PREVIOUS,
-    MEAN,
-    NOW,
-    OLDER,
-    PREVIOUS,
-    Level,
-)
-from lymph_mpi.stepping.reaction import Reaction
-from lymph_mpi.stepping.ringing import VISIBLE, Gauge, reversal
-from lymph_mpi.stepping.stepper import Balance, Stepper
+from lymph_mpi.space.modes import VISIBLE, RelativeSize, reversal
+from lymph_mpi.stepping.first_order import FirstOrderScheme, Values
+from lymph_mpi.stepping.implicit import SHORTER_STEP
+from lymph_mpi.stepping.roles import Judge, Plan, Saved, as_columns, from_columns
+from lymph_mpi.stepping.state import FLIP, MEAN, PREVIOUS, REACTION, SLOPE, Attempt, Stage, State, Step, polynomial
+from lymph_mpi.stepping.transfers import Transfer
+
+_DAMPED_STEPS = 2
+_FILTERS = 6  # solves that a change must outlast to count as ringing
 
 
-class _State(NamedTuple):
-    u: Array
-    local: Array
+class ThetaMethod(FirstOrderScheme):
+    def __init__(self, algebra: LinearAlgebra, programs: Programs, theta: float) -> None:
+        super().__init__(algebra, programs)
+        self.theta = theta
 
+    def _spans(self, step: Step) -> list[tuple[float, float, float]]:
+        """The first and the last time of each stage, and its θ."""
+        middle = (step.start + step.end) / 2
+        halves = [(step.start, middle, 1.0), (middle, step.end, 1.0)]
+        return halves if step.damped else [(step.start, step.end, self.theta)]
 
-class ThetaMethod(Stepper):
-    """A `theta` of None is ½, with two damped steps wherever ringing would start."""
+    def _diffused(self, start: State, step: Step, states: Array, forcing: Array | None = None) -> list[Values]:
+        """The level after each stage. `states` are what coefficients take for them."""
+        weight, levels = self.theta * step.length, [Values.of(start)]
+        predicted = PREVIOUS in start.levels and not step.damped
+        shift = weight * start.rate().coefficients if predicted else 0.0
+        for first, last, theta in self._spans(step):
+            old, times = levels[-1], self.data_times(start, step, first, last, theta)
+            if not weight:
+                levels.append(self._forward_euler(start, step, times, forcing))
+                continue
+            inner = self._stage(start, old, weight, times, Values(old.species + shift, states), forcing, predicted)
+            if forcing is not None:
+                old, inner = (values._replace(states=np.zeros(0)) for values in (old, inner))
+            levels.append(old.towards(inner, 1 / theta))
+        remedy = SHORTER_STEP if self.theta >= 0.5 else "Below 0.5, time.theta needs a very small time.step."
+        self.require_finite(remedy, *levels[-1])
+        return levels[1:]
 
-    levels: tuple[Level, ...] = (NOW, PREVIOUS, MEAN, FLIP, LOCAL, LOCAL_PREVIOUS, LOCAL_MEAN, LOCAL_FLIP)
-    ageing = {NOW: PREVIOUS, PREVIOUS: OLDER, LOCAL: LOCAL_PREVIOUS, LOCAL_PREVIOUS: LOCAL_OLDER}
-    ageing |= {FLIP: FLIP_PREVIOUS, LOCAL_FLIP: LOCAL_FLIP_PREVIOUS}
+    def _forward_euler(self, start: State, step: Step, times: TimeAverage, forcing: Array | None) -> Values:
+        discretisation, old = start.discretisation, Values.of(start)
+        at = self._instant(start, times, old)
+        equation = self.equation(discretisation, 0.0, at)
+        force, states = self.load_at(discretisation, times, at) - equation.stiffness(old.species), old.states
+        if forcing is not None:
+            force += forcing
+        elif self.reacts:
+            reaction = self.reaction_stage(start, old, 0.0, times, at)
+            force -= reaction.vector(old.species)
+            if start.states:
+                rates = reaction.state_rates(old.species) + self._state_sources(discretisation, times, at)
+                states = states + step.length * rates
+        return Values(old.species + step.length * equation.solve_mass(force), states)
 
-    def __init__(self, discretisation: Discretisation, settings: SolverSettings, theta: float | None) -> None:
-        super().__init__(discretisation, settings)
-        self.theta, self._may_damp = 0.5 if theta is None else theta, theta is None
-        self.is_implicit_in_reaction = reacts(discretisation.problem.model)
-        self.forcing: Array | float = 0.0  # is added to the load
-        self.earlier_step, self.iterations, self.memory_before = 0.0, 0, self.memory
-        self._equation: ImplicitEquation | None = None
-        self._loads: dict[tuple[float, bool], Array] = {}
-        self._gauges: dict[bool, Gauge] = {}
+    def _implicitly(self, start: State, step: Step) -> Attempt:
+        levels = self._diffused(start, step, Values.of(start).states)
+        if not step.damped:
+            return Attempt(start, self._state(start, step, levels[-1], {}))
+        mean = levels[0].towards(levels[1], 0.5)
+        of_states = {MEAN: replace(start.states, values=mean.states).field} if start.states else {}
+        return Attempt(start, self._state(start, step, levels[-1], {MEAN: mean.species}, **of_states))
 
-    def start(self, time: float) -> None:
-        self.set_initial(time, (NOW, LOCAL))
+    def _by_points(self, start: State, step: Step) -> Attempt:
+        old, times = Values.of(start), self.data_times(start, step, step.start, step.end, 0.5)
+        carried: dict[str, Array] = {}
+        change = bend = reaction = np.zeros_like(old.species)
+        # After a jump the last step says nothing of this one, so a first pass takes its place.
+        predicted = PREVIOUS in start.levels and REACTION in start.levels and not step.damped
+        if predicted:
+            carried[SLOPE] = start.rate().coefficients
+            change, reaction = step.length * carried[SLOPE], start.levels[REACTION].coefficients
+        if predicted and SLOPE in start.levels:
+            # Along a parabola, which leaves a third of the error of a straight line.
+            bend = change - step.length * start.levels[SLOPE].coefficients
+        for _ in range(1 if predicted else 2):
+            forecast = Forecast(old.species, old.species + (change + bend) / 2, change, reaction)
+            reacted = self._react(start, forecast, old.states, step.length, times)
+            is_read = start.discretisation.traits.has_changing_coefficients
+            mean_states = (old.states + reacted.states) / 2 if is_read else old.states
+            levels = self._diffused(start, step, mean_states, reacted.reaction)
+            change, reaction = levels[-1].species - old.species, reacted.reaction
+        carried |= {MEAN: (levels[0].species + levels[1].species) / 2} if step.damped else {}
+        state = self._state(start, step, Values(levels[-1].species, reacted.states), carried | {REACTION: reaction})
+        return Attempt(start, state, lag=self._lag(reacted, change, state.solution))
 
-    def release(self) -> None:
-        self._equation, self._loads = None, {}
-        super().release()
+    def stage(self, state: State) -> Stage:
+        if PREVIOUS not in state.levels:
+            return super().stage(state)
+        solution = self._within(state.solution, state.levels[PREVIOUS], state.levels.get(MEAN))
+        states = state.projected_states
+        if states and PREVIOUS in state.state_levels:
+            mean = state.state_levels.get(MEAN)
+            states = self._within(states, polynomial(state.state_levels[PREVIOUS]), polynomial(mean) if mean else None)
+        first, *others = (self.data_times(state, state.step, *span) for span in self._spans(state.step))
+        return self._stage_of(state, solution, states, first.and_then(others[0], 0.5) if others else first)
 
-    def history(self) -> dict[str, float]:
-        return {"iterations": self.iterations} if self.is_implicit_in_reaction else {}
+    def _within(self, now: Field, before: Field, mean: Field | None) -> Field:
+        return mean or Field(now.space, self.theta * now.coefficients + (1 - self.theta) * before.coefficients)
 
-    def advance(self, time: float, step: float) -> None:
-        before = dict(self.state), (self.time, self.earlier_time, self.last_step), self.memory
-        self.state = {self.ageing[level]: field for level, field in self.state.items() if level in self.ageing}
-        self.earlier_time, self.earlier_step, self.memory_before = self.time, self.last_step, self.memory
-        self.time, self.last_step = time, step
-        try:
-            self.repeat()
-        except Exception as error:
-            self.state, (self.time, self.earlier_time, self.last_step), self.memory = before
-            if isinstance(error, RunError):
-                self.check_coefficients()  # one that has left its range is the true cause
-            raise
+    def _stage_of(self, state: State, solution: Field, states: Field | None, times: TimeAverage) -> Stage:
+        at = state.discretisation.instant(times.middle, [solution, *([states] if states else [])], times)
+        return Stage(solution, state.rate(), states, times, state.step.length, at, state.levels.get(REACTION))
 
-    def times(self, start: float, end: float, theta: float) -> dict[float, float]:
-        """At which a stage takes the data, with their weights."""
-        usual = {time: weight for time, weight in ((start, 1 - theta), (end, theta)) if weight}
-        return self.time_rule(self.earlier_time, self.last_step).weights(start, end, usual)
+    def stages(self, state: State) -> list[tuple[float, Stage]]:
+        whole = self.stage(state)
+        if MEAN not in state.levels or not state.discretisation.traits.has_changing_coefficients:
+            return [(1.0, whole)]
+        ends = state.polynomials
+        middles = [Field(end.space, 2 * mean.coefficients - end.coefficients) for end, mean in _pairs(ends, whole)]
+        times = (self.data_times(state, state.step, *span) for span in self._spans(state.step))
+        return [
+            (0.5, self._stage_of(state, fields[0], fields[1] if whole.states else None, own))
+            for fields, own in zip((middles, ends), times, strict=True)
+        ]
 
-    def rate_times(self, times: Mapping[float, float]) -> Mapping[float, float]:
-        """Rates are taken at one time, unless they depend on it and the data need their mean."""
-        if len(times) > 2 and self.discretisation.has_rates_in_time:
-            return times
-        return {sum(time * weight for time, weight in times.items()): 1.0}
-
-    def _stages(self, damped: bool) -> list[tuple[float, float, float]]:
-        start, middle, end = self.earlier_time, (self.earlier_time + self.time) / 2, self.time
-        return [(start, middle, 1.0), (middle, end, 1.0)] if damped else [(start, end, self.theta)]
-
-    def balance(self) -> Balance:
-        def blend(now: Level, previous: Level, mean: Level) -> Field:
-            values = self.theta * self.state[now].coefficients + (1 - self.theta) * self.state[previous].coefficients
-            return self.state.get(mean) or Field(self.space_of(now), values)
-
-        stages = self._stages(MEAN in self.state)
-        times = {time: weight / len(stages) for stage in stages for time, weight in self.times(*stage).items()}
-        local = blend(LOCAL, LOCAL_PREVIOUS, LOCAL_MEAN) if LOCAL in self.state else None
-        return Balance(blend(NOW, PREVIOUS, MEAN), self.rate(), local, times, self.last_step)
-
-    def stage_balances(self) -> list[tuple[Balance, float]]:
-        whole = self.balance()
-        if MEAN not in self.state or not self.discretisation.has_changing_coefficients:
-            return [(whole, self.earlier_time + self.theta * self.last_step)]
-
-        def after(stage: int, now: Level, mean: Field) -> Field:
-            return self.state[now] if stage else Field(mean.space, 2 * mean.coefficients - self.state[now].coefficients)
-
-        found = []
-        for k, (start, end, theta) in enumerate(self._stages(True)):
-            local = None if whole.local is None else after(k, LOCAL, whole.local)
-            found.append(
-                (
-                    Balance(
-                        after(k, NOW, whole.solution), whole.rate, local, self.times(start, end, theta), end - start
-                    ),
-                    end,
-                )
-            )
-        return found
-
-    def load(self, times: Mapping[float, float], local: bool = False) -> Array:
-        """The load at the end of a step is kept for the start of the next."""
-        if len(times) > 2 or self.discretisation.has_changing_coefficients:
-            return self.discretisation.load(times, local)
-        known = self._loads = {key: value for key, value in self._loads.items() if key[0] >= self.earlier_time}
-        for time in times:
-            if (time, local) not in known:
-                known[time, local] = self.discretisation.load(time, local)
-        return sum((weight * known[time, local] for time, weight in times.items()), np.zeros(1))
-
-    def repeat(self) -> None:
-        memory, self.iterations = self.memory_before, 0
-        with self.comm.clock("solve"), np.errstate(all="ignore"):
-            damped, flips = memory.damped_steps, 0
-            self.take_step(damped > 0)
-            if not damped and self.theta < 1:
-                flips = (memory.flips + 1) * self._flips()
-                disturbed = FLIP in self.state or memory.disturbed or self.memory.disturbed
-                if self._may_damp and (flips or self._would_ring(bool(disturbed))):
-                    damped, flips = 2, 0
-                    self.take_step(True)
-        if flips > 1:
-            self.discretisation.doubts.warn(
-                Kind.RINGING,
-                "theta",
-                f"With time.theta = {self.theta:g} the solution flips from step to step, as at t = {self.time:.6g}. "
-                "Leave out time.theta, and the steps after a jump are damped.",
-            )
-        self.memory = self.memory._replace(disturbed=False, damped_steps=max(damped - 1, 0), flips=flips)
-
-    def _gauge(self, level: Level) -> Gauge:
-        if level.local not in self._gauges or self._gauges[level.local].space is not self.space_of(level):
-            self._gauges[level.local] = Gauge(self.space_of(level))
-        return self._gauges[level.local]
-
-    def _flips(self) -> bool:
-        """Whether some part of the solution has reversed in this step and in the last."""
-        found = False
-        for local in (False, True)[: 1 + self.is_implicit_in_reaction]:
-            now, previous, older, flip, earlier = (
-                Level(k.suffix, local) for k in (NOW, PREVIOUS, OLDER, FLIP, FLIP_PREVIOUS)
-            )
-            if older in self.state:
-                gauge, amplitude = self._gauge(now), reversal(self.state[now], self.state[previous], self.state[older])
-                if gauge(amplitude, self.state[now]) > VISIBLE:
-                    self.set(flip, amplitude)
-                    twice = np.minimum(amplitude, self.state[earlier].coefficients if earlier in self.state else 0)
-                    found |= gauge(twice, self.state[now]) > VISIBLE
-        return found
-
-    def _would_ring(self, disturbed: bool) -> bool:
+    def would_ring(self, attempt: Attempt, disturbed: bool, size_of: RelativeSize) -> bool:
         """Whether the step has moved modes that are far too stiff for it. Each solve filters out the slow ones."""
-        jumps = self.time_rule(self.earlier_time, self.last_step).jumps(self.earlier_time, self.time)
-        equation, now, gauge = self._equation, self.state[NOW], self._gauge(NOW)
-        change = now.coefficients - self.state[PREVIOUS].coefficients
-        if equation is None or not (disturbed or jumps) or gauge(change / 2, now) < VISIBLE:
+        start, step, now = attempt.start, attempt.step, attempt.state.solution
+        discretisation, weight = start.discretisation, self.theta * step.length
+        jumps = self.time_rule(discretisation, step.start, step.length).jumps(step.start, step.end)
+        if not (disturbed or jumps):
             return False
-        if equation.reaction:
-            pull = equation.reaction.vector(now.coefficients) - equation.reaction.vector(now.coefficients - change)
-            stiff, space = equation.weight * pull * change > 1.5 * equation.mass(change) * change, now.space
-            means = np.arange(space.size) - np.repeat(space.offsets, [*space.sizes, 0])[: space.size] < len(space.ranks)
-            if gauge(change * (stiff & means) / 2, now) > VISIBLE:
+        change = now.coefficients - start.solution.coefficients
+        if size_of(change / 2, now) < VISIBLE:
+            return False
+        equation, stage = self.equation(discretisation, weight), self.stage(attempt.state)
+        if self.reacts and REACTION not in attempt.state.levels:
+            reaction = self.reaction_stage(start, Values.of(start), weight, stage.times, stage.at)
+            pull = reaction.vector(now.coefficients) - reaction.vector(start.solution.coefficients)
+            means, stiff = mean_unknowns(now.space)[0], np.zeros(len(change))
+            stiff[means] = (weight * pull * change > 1.5 * equation.mass(change) * change)[means]
+            if size_of(change * stiff / 2, now) > VISIBLE:
                 return True
-        driven = 0.0 if jumps else equation.weight * (self.load({self.time: 1.0}) - self.load({self.earlier_time: 1.0}))
-        for count in range(6):
+        before, after = (self.load_at(discretisation, TimeAverage.at(t), stage.at) for t in (step.start, step.end))
+        driven = 0.0 if jumps else weight * (after - before)
+        for count in range(_FILTERS):
             change = change - equation.solver(equation.mass(change) + (0.0 if count else driven))
-            if gauge(change / 2, now) < VISIBLE:
+            if size_of(change / 2, now) < VISIBLE:
                 return False
         return True
 
-    def take_step(self, damped: bool) -> None:
-        has_local = LOCAL_PREVIOUS in self.state and self.is_implicit_in_reaction
-        old = self.state[PREVIOUS].coefficients
-        states = [_State(old, self.state[LOCAL_PREVIOUS].coefficients if has_local else np.zeros(0))]
-        predicted = OLDER in self.state and not damped
-        slope = (old - self.state[OLDER].coefficients) / self.earlier_step if predicted else 0.0
-        means = {start + self.theta * self.last_step: self.times(start, *rest) for start, *rest in self._stages(damped)}
-        self.discretisation.average_coefficients({time: own for time, own in means.items() if len(own) > 2})
-        for stage in self._stages(damped):
-            states.append(
-                self._stage(states[-1], *stage, states[-1].u + self.theta * self.last_step * slope, predicted)
-            )
-        remedy = SHORTER_STEP if self.theta >= 0.5 else "Below 0.5, time.theta needs a very small time.step."
-        self.require_finite(np.concatenate(states[-1]), remedy)
-        for k, (now, mean) in enumerate([(NOW, MEAN), (LOCAL, LOCAL_MEAN)][: 1 + has_local]):
-            self.set(now, states[-1][k])
-            self.state.pop(mean, None)
-            self.state.pop(Level(FLIP.suffix, now.local), None)
-            if damped:
-                self.set(mean, (states[1][k] + states[2][k]) / 2)
 
-    def _stage(self, old: _State, start: float, end: float, theta: float, guess: Array, predicted: bool) -> _State:
-        discretisation, weight, has_local = (
-            self.discretisation,
-            self.theta * self.last_step,
-            LOCAL_PREVIOUS in self.state,
-        )
-        times, time = self.times(start, end, theta), start + weight
-        lagged = [self.state.get(LOCAL) or self.state[LOCAL_PREVIOUS]] if has_local else []
-        if has_local and discretisation.has_changing_coefficients:
-            lagged = [Field(lagged[0].space, (lagged[0].coefficients + self.state[LOCAL_PREVIOUS].coefficients) / 2)]
-        discretisation.look_at([Field(discretisation.space, guess), *lagged], time)
-        if discretisation.dependence == Dependence.TIME:
-            check_parameters(discretisation.problem, discretisation.assembler, time)
-        if self._equation is None or self._equation.weight != weight or discretisation.dependence:
-            self.release()
-            self._equation = ImplicitEquation(
-                self, weight, Reaction(discretisation) if self.is_implicit_in_reaction else None
+def _pairs(ends: list[Field], stage: Stage) -> list[tuple[Field, Field]]:
+    return list(zip(ends, [stage.solution, *([stage.states] if stage.states else [])], strict=True))
+
+
+class Ringing(Judge):
+    """It has a step done again, and the next one too, with damping. Unless it `may_damp`, it only warns."""
+
+    def __init__(self, scheme: ThetaMethod, may_damp: bool) -> None:
+        self._scheme, self._may_damp = scheme, may_damp
+        self._disturbed = True  # by the start or by a change of degrees, so that ringing may begin
+        self._damped_steps = 0  # that are still to come
+        self._flips = 0  # how many steps in a row have reversed the one before
+        self._reversals: list[Field | None] = [None, None]  # of the solution and the states, while they are visible
+        self._sizes: list[RelativeSize] = []
+        self._reviewed: tuple[list[Field | None], bool] = [None, None], False
+
+    def prepare(self, step: Step) -> Step:
+        return replace(step, damped=self._damped_steps > 0)
+
+    def review(self, attempt: Attempt) -> Plan | None:
+        self._reviewed = [None, None], False
+        if attempt.step.damped:
+            return None
+        discretisation = attempt.state.discretisation
+        self._sizes = self._sizes or [RelativeSize(discretisation.space), RelativeSize(discretisation.local_space)]
+        with discretisation.comm.clock("solve"), np.errstate(all="ignore"):
+            reversals, flips = self._reviewed = self._reversed(attempt)
+            disturbed = self._disturbed or reversals[0] is not None
+            if self._may_damp and (flips or self._scheme.would_ring(attempt, disturbed, self._sizes[0])):
+                return Plan(replace(attempt.step, damped=True))
+        return None
+
+    def _reversed(self, attempt: Attempt) -> tuple[list[Field | None], bool]:
+        """The visible reversals, and whether some part has reversed in the step before too."""
+        start, state = attempt.start, attempt.state
+        histories = [(start.levels.get(PREVIOUS), start.solution, state.solution)]
+        if start.states and state.states and PREVIOUS in start.state_levels and REACTION not in state.levels:
+            histories.append((polynomial(start.state_levels[PREVIOUS]), start.states.field, state.states.field))
+        reversals: list[Field | None] = [None, None]
+        flips = False
+        for k, (older, before, now) in enumerate(histories):
+            if older is None or self._sizes[k](amplitude := reversal(now, before, older), now) <= VISIBLE:
+                continue
+            reversals[k] = Field(now.space, amplitude)
+            if earlier := self._reversals[k]:
+                flips |= self._sizes[k](np.minimum(amplitude, earlier.coefficients), now) > VISIBLE
+        return reversals, flips
+
+    def accept(self, attempt: Attempt) -> None:
+        self._reversals, flips = self._reviewed
+        self._flips = self._flips + 1 if flips else 0
+        self._damped_steps = (self._damped_steps or _DAMPED_STEPS) - 1 if attempt.step.damped else 0
+        self._disturbed = False
+        if self._flips > 1:
+            attempt.state.discretisation.doubts.warn(
+                Kind.RINGING,
+                "theta",
+                f"With time.theta = {self._scheme.theta:g} the solution flips from step to step, as at t = "
+                f"{attempt.step.end:.6g}. Leave out time.theta, and the steps after a jump are damped.",
             )
-        equation, reaction = self._equation, self._equation.reaction
-        local_load = self.load(times, True) if reaction and has_local else old.local
-        if reaction:
-            reaction.begin(self.rate_times(times), weight, old.local + weight * local_load)
-        if not weight:
-            rate = (
-                self.load(times)
-                + self.forcing
-                - equation.stiffness(old.u)
-                - (reaction.vector(old.u) if reaction else 0)
-            )
-            local_rate = reaction.local_fields(old.u) + local_load if reaction and has_local else old.local
-            return _State(old.u + (end - start) * equation.solve_mass(rate), old.local + (end - start) * local_rate)
-        local_at = reaction.local_fields if reaction else lambda _: lagged[0].coefficients
-        middle = equation.solve(Stage(old.u, lambda: self.load(times) + self.forcing, time, local_at), guess, predicted)
-        self.iterations += equation.iterations
-        local = local_at(middle) if reaction and has_local else old.local
-        return _State(old.u + (middle - old.u) / theta, old.local + (local - old.local) / theta)
+
+    def save(self, state: State) -> Saved:
+        record = {"disturbed": self._disturbed, "damped_steps": self._damped_steps, "flips": self._flips}
+        columns = {k: v for field in self._reversals if field for k, v in as_columns(field, FLIP).items()}
+        return Saved({"ringing": record}, columns)
+
+    def load(self, state: State, saved: Saved, case_changed: bool) -> None:
+        record, discretisation = saved.record.get("ringing", {}), state.discretisation
+        self._disturbed = record.get("disturbed", False) or case_changed
+        self._damped_steps, self._flips = record.get("damped_steps", 0) * self._may_damp, record.get("flips", 0)
+        spaces = discretisation.space, discretisation.local_space
+        self._reversals = [from_columns(saved.columns, space, FLIP) for space in spaces]
+
+    def follow(self, transfer: Transfer) -> None:
+        self._disturbed, self._sizes = True, []
+        self._reversals = [field and transfer.field(field) for field in self._reversals]

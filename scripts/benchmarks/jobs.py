@@ -7,12 +7,14 @@ import numpy as np
 
 from benchmarks.public_jobs import run  # noqa: F401
 from lymph_mpi.doubts import Doubts
+from lymph_mpi.kernels.instant import TimeAverage
 from lymph_mpi.parallel.communicator import world
 from lymph_mpi.parallel.memory import peak_megabytes
+from lymph_mpi.running.discretising import check_without_mesh, discretised
 from lymph_mpi.running.reporter import Quiet
 from lymph_mpi.running.run import execute, read_case
-from lymph_mpi.running.setup import check_without_mesh, set_up
 from lymph_mpi.running.stopping import Stopper
+from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.solvers.petsc.matrices import Vectors, scalar_matrix
 from lymph_mpi.space.penalty import SAFETY, trace_constants
 
@@ -38,19 +40,19 @@ def run_traced(case, overrides, petsc_options=()):
     return _answer(summary | {"step_seconds": np.diff(trace.moments).tolist(), "step_megabytes": trace.megabytes})
 
 
-def _stepper(case, overrides):
+def _discretised(case, overrides):
     comm = world()
     case = read_case(comm, case, overrides)
     source = check_without_mesh(comm, case)
     world().clock.restart()
-    return set_up(comm, case, source, None, Quiet().note, Doubts(comm))[0]
+    return discretised(comm, case, source, None, Quiet().note, Doubts(comm))[0], LinearAlgebra(comm, case.solver)
 
 
 def assemble(case, overrides):
     """A steady run up to the hand-over to PETSc. A direct solver would factorise in its first solve."""
-    stepper = _stepper(case, overrides)
-    with closing(stepper.algebra) as algebra:
-        (matrix,) = stepper.discretisation.matrices("stiffness")
+    discretisation, algebra = _discretised(case, overrides)
+    with closing(algebra):
+        (matrix,) = discretisation.matrices("stiffness")
         algebra.solver(matrix, True)
     return _answer({"timings": {phase: world().max(seconds) for phase, seconds in world().clock.seconds().items()}})
 
@@ -67,24 +69,24 @@ def _product(matrix):
 
 def aij_product(case, overrides):
     """The median time of a product with the stiffness matrix in PETSc's AIJ format."""
-    return _answer(_product(_stepper(case, overrides).discretisation.matrices("stiffness")[0]))
+    return _answer(_product(_discretised(case, overrides)[0].matrices("stiffness")[0]))
 
 
 def solve(case, overrides, repeats):
     """A solve from the assembled blocks, with its hand-over, set-up and check; and the product."""
-    stepper, seconds = _stepper(case, overrides), []
-    (matrix,), load = stepper.discretisation.matrices("stiffness"), stepper.discretisation.load(0.0)
+    (discretisation, algebra), seconds = _discretised(case, overrides), []
+    (matrix,), load = discretisation.matrices("stiffness"), discretisation.load(TimeAverage.at(0.0))
     for _ in range(repeats):
         started = perf_counter()
-        with closing(stepper.algebra) as algebra:
+        with closing(algebra):
             algebra.solver(matrix, True)(load)
         seconds.append(perf_counter() - started)
-    found = {"unknowns": len(load), "iterations": algebra.most_iterations, "seconds": min(seconds)}
+    found = {"unknowns": len(load), "iterations": algebra.experience.most_iterations, "seconds": min(seconds)}
     return _answer(found | {"product": _product(matrix)["seconds"]})
 
 
 def penalties_times_height(case, overrides):
     """Inside and on the boundary, for a peer. The cells of a grid are alike."""
-    space = _stepper(case, overrides).discretisation.space
+    space = _discretised(case, overrides)[0].space
     one_sided = SAFETY * trace_constants(space, np.arange(space.mesh.count), isotropic=True).mean()
     return [one_sided / 2, one_sided]

@@ -1,26 +1,13 @@
-from support import run_python
-
-SCRIPT = """
-import sys
 import numpy as np
-from lymph_mpi.adaptivity import clustering
-from lymph_mpi.parallel.communicator import Communicator
+import pytest
 
-random = np.random.default_rng(0)
-samples = [np.exp(random.normal(size=500) * spread) for spread in (0.3, 1, 2, 4)]
-quick = [clustering.lower_centre(Communicator(), sample) for sample in samples]
-assert "scipy.stats" not in sys.modules and "sklearn" not in sys.modules
-
-from sklearn.cluster import KMeans
-
-clustering._compiled_iteration.cache_clear()
-assert quick == [clustering.lower_centre(Communicator(), sample) for sample in samples]
-for sample, found in zip(samples, quick):
-    centres = KMeans(2, n_init=10, random_state=0).fit(sample[:, None]).cluster_centers_
-    assert abs(found / centres.min() - 1) < 0.02
-"""
+from lymph_mpi.adaptivity.clustering import lower_centre
 
 
-def test_the_threshold_is_that_of_kmeans_without_its_imports():
-    status, output = run_python("-c", SCRIPT)
-    assert status == 0, output
+@pytest.mark.mpi
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e9])
+def test_the_threshold_is_the_mean_of_the_lower_cluster(comm, unit):
+    random = np.random.default_rng(0)
+    low, high = random.uniform(1, 2, 400), random.uniform(20, 30, 30)
+    own = np.array_split(np.concatenate([low, high]), comm.size)[comm.rank]
+    assert lower_centre(comm, unit * own) == pytest.approx(unit * low.mean(), rel=1e-12)

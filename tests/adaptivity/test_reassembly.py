@@ -4,7 +4,7 @@ import pytest
 import lymph_mpi as lm
 from lymph_mpi.case.statement import state_problem
 from lymph_mpi.mesh.distributed.local import distribute
-from lymph_mpi.problem.discretisation import Discretisation
+from lymph_mpi.problem.discretisation import Discretisation, Usage
 from lymph_mpi.running.run import read_case
 
 pytestmark = pytest.mark.mpi
@@ -30,7 +30,7 @@ def discretised(comm, material, mesh=None, degrees=None):
     case = read_case(comm, {"model": model, "material": [material], "boundary": [{"on": "left", "kind": "dirichlet"}]})
     mesh = mesh or distribute(comm, lambda: lm.agglomerate(lm.voronoi_mesh(150), 40))
     degrees = np.full(mesh.owned, 3) if degrees is None else degrees
-    return Discretisation(state_problem(case, mesh.catalogue, 2), mesh, degrees, updatable=True), model
+    return Discretisation(state_problem(case, mesh.catalogue, 2), mesh, degrees, Usage(degrees_vary=True)), model
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_partial_reassembly_equals_a_full_one(comm, material):
     for _ in range(6):
         moves = random.choice([-1, 0, 0, 1], 40)[mesh.numbers[: mesh.owned]]
         degrees = np.clip(updated.space.degrees[: mesh.owned] + moves, 1, 5)
-        updated.change_degrees(degrees)
+        updated = updated.with_degrees(degrees)
         fresh, _ = discretised(comm, material, mesh, degrees)
         for partial, full in zip(
             updated.matrices("stiffness", "mass"), fresh.matrices("stiffness", "mass"), strict=True
@@ -60,7 +60,6 @@ def test_only_changed_cells_and_their_faces_are_touched(comm):
     model.cells.clear()
     model.faces.clear()
     raised, lowered = mesh.numbers == 7, mesh.numbers == 23
-    discretisation.change_degrees((3 + raised - lowered.astype(int))[: mesh.owned])
-    discretisation.matrices("stiffness")
+    discretisation.with_degrees((3 + raised - lowered.astype(int))[: mesh.owned]).matrices("stiffness")
     assert model.cells == set(np.flatnonzero(raised[: mesh.owned]))  # the lowered cell's block is cut from the old one
     assert model.faces == set(np.flatnonzero((raised | lowered)[mesh.face_cells].any(axis=1)))

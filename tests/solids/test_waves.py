@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from physics.wave_cases import E2, FLUID, P3, run, undamped
 from solids.samples import CUBE
-from support import started
+from support import advance, started
 
-from lymph_mpi.stepping.levels import VELOCITY
+from lymph_mpi.stepping.state import VELOCITY
 
 MEDIA = {"elastic": E2, "acoustic": FLUID, "porous": P3}
 KICKS = {
@@ -38,27 +38,27 @@ def two_media(first, second, change=lambda material: material):
 @pytest.mark.mpi
 @pytest.mark.parametrize(("first", "second"), PAIRS)
 def test_each_coupling_keeps_the_energy(first, second):
-    with started(two_media(first, second, undamped)) as stepper:
+    with started(two_media(first, second, undamped)) as controller:
         energies = []
-        for k in range(1, 9):
-            stepper.advance(0.1 * k, 0.1)
-            energies.append(stepper.history()["energy"])
-        assert stepper.history()["potential_energy"] > 0.01 * energies[0]
+        for _ in range(1, 9):
+            advance(controller, 0.1)
+            energies.append(controller.state.figures["energy"])
+        assert controller.state.figures["potential_energy"] > 0.01 * energies[0]
     assert energies == pytest.approx([energies[0]] * 8, rel=1e-8)
 
 
 @pytest.mark.parametrize(("first", "second"), PAIRS)
 def test_each_coupling_loses_what_it_dissipates(first, second):
     case = two_media(first, second) | {"boundary": [{"on": "all", "kind": "absorbing"}]}
-    with started(case | {"interface": {"pore_opening": 0.5, "contact": 0.5}}) as stepper:
-        (damping,) = stepper.discretisation.matrices("damping")
-        stepper.advance(0.1, 0.1)
-        for k in range(2, 5):
-            before, old = stepper.history()["energy"], stepper.state[VELOCITY].coefficients
-            stepper.advance(0.1 * k, 0.1)
-            mean = (old + stepper.state[VELOCITY].coefficients) / 2
-            assert before - stepper.history()["energy"] == pytest.approx(0.1 * mean @ (damping @ mean), rel=1e-7)
-            assert stepper.history()["energy"] < before
+    with started(case | {"interface": {"pore_opening": 0.5, "contact": 0.5}}) as controller:
+        (damping,) = controller.state.discretisation.matrices("damping")
+        advance(controller, 0.1)
+        for _ in range(2, 5):
+            before, old = controller.state.figures["energy"], controller.state.levels[VELOCITY].coefficients
+            advance(controller, 0.1)
+            mean = (old + controller.state.levels[VELOCITY].coefficients) / 2
+            assert before - controller.state.figures["energy"] == pytest.approx(0.1 * mean @ (damping @ mean), rel=1e-7)
+            assert controller.state.figures["energy"] < before
 
 
 def test_sound_from_a_point_falls_off_with_the_distance():

@@ -7,7 +7,8 @@ import support
 from physics.wave_cases import E2, FLUID, P3, difference, run, three_media, undamped
 
 from lymph_mpi import RunError
-from lymph_mpi.stepping.levels import NOW, VELOCITY
+from lymph_mpi.kernels.instant import TimeAverage
+from lymph_mpi.stepping.state import ACCELERATION, VELOCITY
 
 OPEN = [{"on": "all", "kind": "absorbing"}, {"on": "top", "kind": "dirichlet", "value": ["x*t**2", 0]}]
 DRIVEN = three_media(P3 | {"source_w": ["cos(5*t)", "x"]}, fluid=FLUID | {"source": "sin(x + 4*t)"}) | {
@@ -22,20 +23,23 @@ def started(case, **time):
     return support.started({"model": "waves", "time": {"end": 1, "step": 1} | time} | case)
 
 
+def levels(state):
+    return [field.coefficients for field in (state.solution, state.levels[VELOCITY], state.levels[ACCELERATION])]
+
+
 @pytest.mark.mpi
 def test_energy_changes_by_the_work_less_the_dissipation(comm):
-    with started(DRIVEN) as stepper:
-        discretisation, step = stepper.discretisation, 0.07
+    with started(DRIVEN, step=0.07) as controller:
+        discretisation, step = controller.state.discretisation, 0.07
         stiffness, mass, damping = discretisation.matrices("stiffness", "mass", "damping")
-        stepper.prepare(step)
         for k in range(5):
-            before, old = stepper.history()["energy"], stepper.state[VELOCITY].coefficients
-            stepper.advance((k + 1) * step, step)
-            u, v = (stepper.state[level].coefficients for level in (NOW, VELOCITY))
-            mean, load = (old + v) / 2, (discretisation.load(k * step) + discretisation.load((k + 1) * step)) / 2
+            before, old = controller.state.figures["energy"], controller.state.levels[VELOCITY].coefficients
+            support.advance(controller, step)
+            u, v = levels(controller.state)[:2]
+            mean, load = (old + v) / 2, discretisation.load(TimeAverage((k * step, (k + 1) * step), (0.5, 0.5)))
             energy, lost = comm.sum(u @ (stiffness @ u) + v @ (mass @ v)) / 2, comm.sum(mean @ (damping @ mean))
             assert lost > 0
-            assert stepper.history()["energy"] == pytest.approx(energy, rel=1e-11)
+            assert controller.state.figures["energy"] == pytest.approx(energy, rel=1e-11)
             assert energy - before == pytest.approx(step * (comm.sum(mean @ load) - lost), abs=1e-11 * energy)
 
 
@@ -46,28 +50,29 @@ def test_order_in_time(scheme, order):
     """Against the matrix exponential of the semi-discrete system."""
     case = three_media() | {"boundary": OPEN[:1], "mesh": {"grid": [2, 2], "box": [[-1, 1], [-1, 1]]}}
     case |= {"space": {"degree": 1}, "interface": {"pore_opening": 0.5}}
-    with started(case) as stepper:
-        a, m, b = (k.to_scipy().toarray() for k in stepper.discretisation.matrices("stiffness", "mass", "damping"))
-        start = np.concatenate([stepper.state[level].coefficients for level in (NOW, VELOCITY)])
+    with started(case) as controller:
+        a, m, b = (
+            k.to_scipy().toarray() for k in controller.state.discretisation.matrices("stiffness", "mass", "damping")
+        )
+        start = np.concatenate(levels(controller.state)[:2])
     rates = np.block([[0 * m, np.eye(len(m))], [-np.linalg.solve(m, a), -np.linalg.solve(m, b)]])
     exact, errors = scipy.linalg.expm(0.2 * rates) @ start, []
     for steps in (80, 160):
-        with started(case, **scheme) as stepper:
-            for time in np.linspace(0, 0.2, steps + 1)[1:]:
-                stepper.advance(time, 0.2 / steps)
-            errors.append(np.linalg.norm(stepper.state[NOW].coefficients - exact[: len(m)]))
+        with started(case, step=0.2 / steps, **scheme) as controller:
+            for _ in range(steps):
+                support.advance(controller, 0.2 / steps)
+            errors.append(np.linalg.norm(controller.state.solution.coefficients - exact[: len(m)]))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.1)
 
 
 @pytest.mark.parametrize(("scheme", "limit"), [(LEAPFROG, 2), ({"beta": 1 / 6}, 12**0.5)])
 @pytest.mark.parametrize("mesh", [{"grid": [4, 4]}, {"voronoi": 40}])
 def test_stable_step_against_the_dense_eigenvalue(mesh, scheme, limit):
-    with started(DRIVEN | {"mesh": mesh | {"box": [[-1, 1], [-1, 1]]}}, **scheme) as stepper:
-        a, m = (k.to_scipy().toarray() for k in stepper.discretisation.matrices("stiffness", "mass"))
+    with started(DRIVEN | {"mesh": mesh | {"box": [[-1, 1], [-1, 1]]}}, **scheme) as controller:
+        a, m = (k.to_scipy().toarray() for k in controller.state.discretisation.matrices("stiffness", "mass"))
         stable = limit / np.sqrt(scipy.linalg.eigvalsh(a, m)[-1])
-        stepper.prepare(1.0)
-        assert stepper.stable_step == pytest.approx(stable, rel=5e-3)
-        assert 0.9 * stable < 1 / stepper.substeps < stable
+        assert controller.scheme.stable_step == pytest.approx(stable, rel=5e-3)
+        assert 0.9 * stable < 1 / controller.scheme.substeps < stable
 
 
 @pytest.mark.mpi
@@ -83,12 +88,12 @@ def test_substeps_are_short_steps_and_agree_with_the_implicit_scheme():
 @pytest.mark.mpi
 def test_leapfrog_keeps_its_own_energy_across_fluid_solid_interfaces(comm):
     """That is ½ vᵀM v + ½ xₖᵀA xₖ₊₁, with the velocity of the half step between."""
-    with started(three_media(undamped(P3), undamped(E2), FLUID | {"density": 200}), **LEAPFROG) as stepper:
-        stiffness, mass = stepper.discretisation.matrices("stiffness", "mass")
+    with started(three_media(undamped(P3), undamped(E2), FLUID | {"density": 200}), **LEAPFROG) as controller:
+        stiffness, mass = controller.state.discretisation.matrices("stiffness", "mass")
         energies = []
-        for time in (0.2, 0.4, 0.6):
-            stepper.advance(time, 0.2)
-            short, (u, v, a) = 0.2 / stepper.substeps, (stepper.state[level].coefficients for level in stepper.levels)
+        for _ in range(3):
+            support.advance(controller, 0.2)
+            short, (u, v, a) = 0.2 / controller.scheme.substeps, levels(controller.state)
             half = v + short / 2 * a
             energies.append(comm.sum(half @ (mass @ half) + u @ (stiffness @ (u + short * half))) / 2)
     assert energies == pytest.approx([energies[0]] * 3, rel=1e-10)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from space.shapes import MESHES, dense, moved, turned
-from support import started
+from support import discretisation_of
 
 import lymph_mpi as lm
 
@@ -54,8 +54,7 @@ def test_definite_on_random_cells(name, dimension):
         case = {"mesh": mesh, "material": given, "boundary": HELD, "space": {"penalty": "auto", "degree": degree}}
         if "medium" in given[0]:
             case |= {"model": "waves", "time": {"end": 1, "step": 1}, "interface": {"pore_opening": 0}}
-        with started({"model": "poisson"} | case, start=False) as stepper:
-            matrix = dense(stepper.discretisation.matrices("stiffness")[0])
+        matrix = dense(discretisation_of({"model": "poisson"} | case).matrices("stiffness")[0])
         scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-12 * np.abs(matrix).max())
         lowest = np.linalg.eigvalsh(matrix * scale * scale[:, None])[0]
         # The filtration displacement has no stiffness where it is free of divergence.

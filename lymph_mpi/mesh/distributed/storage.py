@@ -22,7 +22,7 @@ from lymph_mpi.mesh.whole import Mesh
 from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.tables import Ragged, Table
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SUFFIXES = (".h5", ".hdf5")
 
 

@@ -60,7 +60,7 @@ class Choice:
         self._task, self._solves, self._recent = task, 0, 0.0
         self._matrix: BlockMatrix | None = matrix
         self._open = {
-            name: cost._replace(iterations=cost.iterations * task.experience.surprise.get(name, 1) ** task.repeated)
+            name: cost._replace(iterations=cost.iterations * task.experience.correction.get(name, 1) ** task.repeated)
             for name, cost in self._foreseen.items()
         }
         if not auto or not factors_fit(matrix, entries, task.definite):
@@ -101,7 +101,7 @@ class Choice:
         self._take(min(self._open, key=self._price))
 
     def _learn(self, iterations: float) -> None:
-        self._task.experience.surprise[self.method] = max(iterations, 1) / self._foreseen[self.method].iterations
+        self._task.experience.correction[self.method] = max(iterations, 1) / self._foreseen[self.method].iterations
 
     def __call__(self, vector: Array, guess: Array | None = None, rough: bool = False) -> Array:
         other = min((cost.of(1) for cost in self._open.values()), default=math.inf)

@@ -12,7 +12,7 @@ from lymph_mpi.solvers.failures import Indefinite, TooSlow
 from lymph_mpi.solvers.iterative.scaling import DiagonalScaling, Scaling
 from lymph_mpi.solvers.petsc.krylov import Krylov
 from lymph_mpi.solvers.petsc.library import options, petsc, plain_errors
-from lymph_mpi.solvers.petsc.matrices import tiled_matrix
+from lymph_mpi.solvers.petsc.matrices import scaled_matrix
 from lymph_mpi.solvers.settings import Task
 from lymph_mpi.space.space import Space
 
@@ -158,9 +158,7 @@ class Jacobi(Iterative):
         if task.definite and not task.rows.positive:
             raise Indefinite
         scaling = DiagonalScaling(task.rows.scale)
-        super().__init__(tiled_matrix(matrix), matrix.space, task, scaling)
-        self.argument.setArray(scaling.reciprocal)
-        self.mat.diagonalScale(self.argument, self.argument)
+        super().__init__(scaled_matrix(matrix, scaling.reciprocal, task.machine), matrix.space, task, scaling)
         self.ksp.getPC().setType("none")
         if task.definite:
             self.ksp.setNormType(petsc().KSP.NormType.NATURAL)  # the same here, and it saves a reduction

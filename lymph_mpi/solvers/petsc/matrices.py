@@ -7,6 +7,8 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.assembly.compressed import compress
+from lymph_mpi.assembly.product import BlockProduct
+from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.solvers.petsc.library import petsc, plain_errors
 from lymph_mpi.space.space import Space
 
@@ -50,6 +52,42 @@ def tiled_matrix(matrix: BlockMatrix) -> Any:
         result = petsc().Mat()
         create = result.createSBAIJ if symmetric else result.createBAIJ
         return create((size, size), tile, csr=tuple(rows), comm=_communicator(space))
+
+
+class _Shell:
+    """What PETSc calls for the products with diag(scale) matrix diag(scale)."""
+
+    def __init__(self, matrix: BlockMatrix, scale: Array, machine: Machine) -> None:
+        self._product, self._scale, self._scaled = BlockProduct(matrix, machine), scale, np.empty_like(scale)
+        self._unsymmetric = None if matrix.is_symmetric() else matrix
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        np.multiply(x.getArray(readonly=True), self._scale, out=self._scaled)
+        result = y.getArray()
+        self._product(self._scaled, result)
+        result *= self._scale
+
+    def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
+        if self._unsymmetric is None:
+            return self.mult(mat, x, y)
+        return y.setArray(self._scale * self._unsymmetric.product(self._scale * x.getArray(readonly=True), True))
+
+
+def scaled_matrix(matrix: BlockMatrix, scale: Array, machine: Machine | None) -> Any:
+    """diag(scale) matrix diag(scale), for products alone. With a machine it is a shell around compiled kernels."""
+    space = matrix.space
+    if machine is None:
+        result = tiled_matrix(matrix)
+        factors = result.createVecLeft()
+        factors.setArray(scale)
+        result.diagonalScale(factors, factors)
+        factors.destroy()
+        return result
+    with space.comm.clock("assembly"), plain_errors():
+        size = (space.size, space.comm.sum(space.size))
+        result = petsc().Mat().createPython((size, size), _Shell(matrix, scale, machine), _communicator(space))
+        result.setUp()
+        return result
 
 
 class Vectors:

@@ -1,12 +1,13 @@
 """Split a matrix into the groups of fields that it couples, so that no solver pays for the zeros between them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
+from lymph_mpi.assembly.operator import LinearOperator
 from lymph_mpi.solvers.structure.pieces import components_of
 from lymph_mpi.space.space import component_slices
 
@@ -43,24 +44,36 @@ def _part(matrix: BlockMatrix, chosen: Array) -> BlockMatrix:
 
 
 def _equal(first: BlockMatrix, second: BlockMatrix) -> bool:
-    """Of two parts of one matrix. Collective."""
+    """Of two parts of one operator. Collective."""
     stored = first.stored()
-    same = list(first.space.ranks.values()) == list(second.space.ranks.values()) and all(
-        np.array_equal(a, b) for (_, a), (_, b) in zip(first.blocks(stored), second.blocks(stored), strict=True)
+    same = (
+        list(first.space.ranks.values()) == list(second.space.ranks.values())
+        and np.array_equal(stored.slots, second.stored().slots)
+        and all(
+            np.array_equal(a, b) for (_, a), (_, b) in zip(first.blocks(stored), second.blocks(stored), strict=True)
+        )
     )
     return not first.space.comm.any(not same)
 
 
-def split(matrix: BlockMatrix, make: Callable[[BlockMatrix], T]) -> list[tuple[Array | slice, T]]:
+def _parts(operator: LinearOperator) -> Iterator[tuple[Array | slice, BlockMatrix]]:
+    """Its own groups, and those that the zeros of their blocks show."""
+    for unknowns, matrix in operator.parts():
+        space = matrix.space
+        if len(space.media) > 1 or len(space.ranks) < 2 or not (group := _groups(matrix)).any():
+            yield unknowns, matrix
+            continue
+        for first in np.unique(group):
+            within = np.tile(group == first, space.size // len(group))
+            yield np.arange(operator.space.size)[unknowns][within], _part(matrix, group == first)
+
+
+def split(operator: LinearOperator, make: Callable[[BlockMatrix], T]) -> list[tuple[Array | slice, T]]:
     """For each group, its owned unknowns and what `make` makes of its matrix. Equal matrices share that. Collective."""
-    space = matrix.space
-    if len(space.media) > 1 or len(space.ranks) < 2 or not (group := _groups(matrix)).any():
-        return [(slice(None), make(matrix))]
     made: list[tuple[BlockMatrix, T]] = []
     result: list[tuple[Array | slice, T]] = []
-    for first in np.unique(group):
-        part = _part(matrix, group == first)
+    for unknowns, part in _parts(operator):
         if (item := next((item for other, item in made if _equal(other, part)), None)) is None:
             made.append((part, item := make(part)))
-        result.append((np.flatnonzero(np.tile(group == first, space.size // len(group))), item))
+        result.append((unknowns, item))
     return result

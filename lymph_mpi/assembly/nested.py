@@ -1,0 +1,75 @@
+"""Matrices for any lower degrees, from one assembly at the highest.
+
+The basis is nested, so lower degrees are leading sub-blocks. Only the penalty is too large for them. Its part of each
+pair of neighbours is therefore kept apart as well, and some of it is taken back.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lymph_mpi.arrays import Array, groups
+from lymph_mpi.assembly.assembler import Assembler
+from lymph_mpi.assembly.bilinear import AssembledForm
+from lymph_mpi.assembly.block_matrix import BlockMatrix
+from lymph_mpi.assembly.operator import Terms
+from lymph_mpi.kernels.algebra import Function, Pair
+from lymph_mpi.kernels.face_batches import FaceBatch
+from lymph_mpi.kernels.forms import Form, Kernel
+from lymph_mpi.space.space import Space
+
+
+def _without_slopes(functions: Any, dimension: int) -> Any:
+    if isinstance(functions, Function):
+        return Function(lambda: functions.value, lambda: np.zeros((dimension, 1, 1, 1, 1)))
+    parts = (_without_slopes(function, dimension) for function in functions)
+    return Pair(*parts) if isinstance(functions, Pair) else tuple(parts)
+
+
+def _penalty_terms(kernel: Kernel, dimension: int) -> Form:
+    """What a doubled penalty adds to an interior kernel of scalar fields."""
+
+    def difference(u: Pair[Any], v: Pair[Any], face: FaceBatch) -> Array | None:
+        u, v = _without_slopes(u, dimension), _without_slopes(v, dimension)
+        usual = kernel(u, v, face)
+        return None if usual is None else kernel(u, v, face.with_penalty_times(2)) - usual
+
+    return Form(interior=difference, trusted=True)
+
+
+class NestedForm:
+    """A bilinear form at the assembler's degrees. Making one is collective."""
+
+    def __init__(self, assembler: Assembler, form: Form) -> None:
+        space = assembler.space
+        whole = AssembledForm(form, space)
+        self._penalty = None
+        if form.interior:
+            self._penalty = AssembledForm(_penalty_terms(form.interior, space.mesh.dimension), space, updatable=True)
+        assembler.fill([whole, *([self._penalty] if self._penalty else [])])
+        self.matrix = whole.matrix
+
+    def restricted(self, space: Space, shares: Array) -> Terms:
+        """To lower degrees, at which each pair of neighbours keeps a share (pairs,) of its penalty."""
+        whole = ((1.0, self.matrix.on(space)),)
+        if self._penalty is None or (shares == 1).all():
+            return whole
+        return (*whole, (1.0, _weighted_pairs(self._penalty, space, shares - 1)))
+
+
+def _weighted_pairs(form: AssembledForm, space: Space, weights: Array) -> BlockMatrix:
+    """The terms between neighbours, each pair's times its weight."""
+    mesh, source = space.mesh, form.matrix.on(space)
+    result = BlockMatrix(space, mirrored=source.mirrored)
+    stored = source.stored()
+    stored = stored.take(np.flatnonzero(stored.slots >= mesh.owned))
+    factors = weights[(stored.slots - mesh.owned) % len(weights)]
+    stored, factors = stored.take(np.flatnonzero(factors)), factors[factors != 0]
+    for where, blocks in source.blocks(stored):
+        result.add(stored.slots[where], blocks * factors[where, None, None])
+    cells, factors = mesh.pairs[0].ravel(), np.repeat(weights, 2)
+    sides = np.flatnonzero((factors != 0) & (cells < mesh.owned))
+    for size, where in groups(space.sizes[cells[sides]]):
+        own = sides[where]
+        result.add(cells[own], form.contacts(own, size) * factors[own, None, None])
+    return result

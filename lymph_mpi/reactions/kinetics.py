@@ -1,0 +1,147 @@
+"""Integrate the rates over one step at each point.
+
+Mostly one evaluation does, at the forecast middle of the step. Only cells where that would be inaccurate take implicit
+sub-steps.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lymph_mpi.arrays import Array
+from lymph_mpi.kernels.instant import Instant, TimeAverage
+from lymph_mpi.problem.discretisation import Discretisation
+from lymph_mpi.reactions import formulas
+from lymph_mpi.reactions.passes import Programs, Recipe, Swept
+from lymph_mpi.reactions.system import SETTING, Setting
+from lymph_mpi.space.field import Field
+
+SUBSTEP_TOLERANCE = 1e-3
+_SAMPLES = 5  # points of each cell at which the stiffness is tested
+
+
+class Forecast(NamedTuple):
+    """What is expected of the species over a step, and the mean reaction that goes with that change."""
+
+    start: Array
+    middle: Array
+    change: Array
+    reaction: Array
+
+
+class Interval(NamedTuple):
+    length: float
+    times: TimeAverage  # at which the data are taken
+    at: Instant  # for coefficients
+
+
+class Reacted(NamedTuple):
+    reaction: Array  # its mean over the step, as a load
+    states: Array  # (states, points)
+    settled: Array  # the cells in which a species is at rest before the step ends
+    change: Array | None  # of the species, in those cells; None if no rank has any
+    is_finite: bool  # on all ranks
+
+
+def rate_scalars(discretisation: Discretisation, interval: Interval) -> tuple[dict[Any, Any], bool]:
+    """The scalars of the programs, and whether the rates need their mean over the times."""
+    setting = Setting(discretisation.points, interval.at, interval.times)
+    scalars = {"t": interval.times.middle, formulas.STEP.payload: interval.length, SETTING: setting}
+    return scalars, interval.times.rough and discretisation.traits.has_rates_in_time
+
+
+class Kinetics:
+    """For one discretisation. States are (states, points). All methods are collective."""
+
+    def __init__(self, programs: Programs, discretisation: Discretisation, tolerance: float | None = None) -> None:
+        """Under a `tolerance`, gates follow the trend of the species, and sub-steps are at least as accurate."""
+        self.discretisation, self._points = discretisation, discretisation.points
+        self._passes = programs.passes(discretisation)
+        self._follows_trend = bool(tolerance and discretisation.local_space.ranks)
+        self._tolerance = min(tolerance or SUBSTEP_TOLERANCE, SUBSTEP_TOLERANCE)
+        self._sample_capacities: Array | None = None
+
+    @cached_property
+    def _samples(self) -> Array:
+        """Spread over each cell's patches, and over the axes of their rules."""
+        spread = np.sort((np.arange(_SAMPLES) + 0.1) * 0.6180339887498949 % 1)
+        return (self._points.offsets[:-1, None] + (spread * self._points.counts[:, None]).astype(np.int64)).ravel()
+
+    @cached_property
+    def _mode_scales(self) -> Array:
+        space, mesh = self.discretisation.space, self.discretisation.mesh
+        return np.repeat(mesh.measure[: mesh.owned] ** -0.5, space.basis.modes(space.degrees[: mesh.owned]))
+
+    def _sizes(self, species: Array, states: Array) -> dict[Any, float]:
+        """About the largest value of each unknown. One that is zero so far is taken to be small beside the others."""
+        count = len(self.discretisation.space.ranks)
+        of_species = [np.abs(species[k::count] * self._mode_scales).max(initial=0) for k in range(count)]
+        sizes = self.discretisation.comm.max(np.append(of_species, np.abs(states).max(axis=1, initial=0)))
+        sizes = np.where(sizes > 0, sizes, 1e-6 * sizes.max())
+        names = formulas.variables("the size of", range(len(sizes)))
+        return {name.payload: size for name, size in zip(names, sizes.tolist(), strict=True)}
+
+    def step(self, forecast: Forecast, states: Array, sources: Array | None, interval: Interval) -> Reacted:
+        """`sources` are the coefficients of those of the states."""
+        discretisation, space = self.discretisation, self.discretisation.space
+        sampled = states[:, self._samples]
+        scalars, is_averaged = rate_scalars(discretisation, interval)
+        scalars |= self._sizes(forecast.start, sampled) | {formulas.TOLERANCE.payload: self._tolerance}
+        recipe = Recipe(formulas.explicit_step, (self._follows_trend,), sources is not None, is_averaged)
+        fields = {"species": Field(space, forecast.middle)}
+        fields |= {"changes": Field(space, forecast.change)} if self._follows_trend else {}
+        fields |= {} if sources is None else {"sources": Field(discretisation.local_space, sources)}
+        with discretisation.assembler.visiting(interval.at):
+            swept = self._passes.fused(recipe, fields, {"states": states}, scalars)
+            stiff, settled = self._stiff_cells(swept, sampled, recipe, scalars)
+            integrals, change, is_finite = swept.integrals, None, swept.is_finite
+            if len(stiff):
+                changes = self._substeps(
+                    np.sort(self._points.points_of(stiff)), forecast, states, swept, recipe, scalars
+                )
+                integrals, change = (self._points.project(values, space) for values in (swept.rates, changes))
+                is_finite = bool(np.isfinite(integrals.sum() + swept.states.sum()))
+        fails, settles = discretisation.comm.max(np.array([not is_finite, len(settled)], dtype=float))
+        change = (np.zeros(space.size) if change is None else change) if settles else None
+        return Reacted(integrals, swept.states, settled, change, not fails)
+
+    def _stiff_cells(self, swept: Swept, sampled: Array, recipe: Recipe, scalars: dict) -> tuple[Array, Array]:
+        """Those that need sub-steps, and those of them in which a species settles."""
+        points, samples = self._points, self._samples
+        if not len(samples):
+            return samples, samples
+        if self._sample_capacities is None or self.discretisation.traits.has_changing_coefficients:
+            self._sample_capacities = self.discretisation.capacities(points.batch_at(samples))
+        inputs = {"species": swept.values["species"][:, samples], "states": sampled}
+        test = Recipe(formulas.stiffness_test, is_averaged=recipe.is_averaged)
+        verdicts = self._passes.at(test, samples, inputs | {"capacities": self._sample_capacities}, scalars)["verdicts"]
+        suspects = [samples[verdicts[0] != 0]]
+        suspects += [run.points.start + np.flatnonzero(misfit) for run, misfit in swept.misfits if misfit.any()]
+        if not swept.is_finite:
+            suspects.append(np.flatnonzero(~np.isfinite(swept.rates.sum(axis=0) + swept.states.sum(axis=0))))
+        if not any(map(len, suspects)):
+            return suspects[0], suspects[0]
+        settled = samples[verdicts.all(axis=0)]
+        return np.unique(points.cells_of(np.concatenate(suspects))), np.unique(points.cells_of(settled))
+
+    def _substeps(
+        self, points: Array, forecast: Forecast, states: Array, swept: Swept, recipe: Recipe, scalars: dict
+    ) -> Array:
+        """Redo these points in `swept`. Returns the change of the species (species, all points)."""
+        space, length = self.discretisation.space, scalars[formulas.STEP.payload]
+        start, change, reaction = (
+            self._points.evaluate(Field(space, values))[:, points]
+            for values in (forecast.start, forecast.change, forecast.reaction)
+        )
+        capacities = self.discretisation.capacities(self._points.batch_at(points))
+        drifts = change / length - reaction / capacities
+        inputs = {"species": start, "states": states[:, points], "capacities": capacities, "drifts": drifts}
+        inputs["clock"] = np.ones((2, len(points)))
+        inputs |= {"sources": swept.values["sources"][:, points]} if recipe.has_sources else {}
+        found = self._passes.at(recipe._replace(write=formulas.substeps, options=()), points, inputs, scalars)
+        changes = np.zeros_like(swept.rates)
+        changes[:, points] = np.where(found["clock"][0] <= 1e-12, found["species"] - start, np.nan)
+        swept.rates[:, points] = (changes[:, points] / length - drifts) * capacities
+        swept.states[:, points] = found["states"]
+        return changes

@@ -1,0 +1,236 @@
+"""What the schemes for one time derivative are made of: implicit stages, and reactions integrated point by point."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lymph_mpi.arrays import Array
+from lymph_mpi.assembly.points import PointValues
+from lymph_mpi.errors import Divergence, RunError
+from lymph_mpi.kernels.instant import Instant, TimeAverage
+from lymph_mpi.kernels.materials import Dependence
+from lymph_mpi.model.rates import reacts
+from lymph_mpi.problem.discretisation import Discretisation
+from lymph_mpi.reactions.implicit import Reaction, ReactionStage
+from lymph_mpi.reactions.kinetics import Forecast, Interval, Kinetics, Reacted
+from lymph_mpi.reactions.passes import Programs
+from lymph_mpi.solvers.linear import LinearAlgebra
+from lymph_mpi.space.field import Field
+from lymph_mpi.space.modes import RelativeSize
+from lymph_mpi.space.space import Space
+from lymph_mpi.stepping.implicit import SHORTER_STEP, ImplicitEquation, StageData
+from lymph_mpi.stepping.roles import Judge, Plan, Saved
+from lymph_mpi.stepping.scheme import Scheme
+from lymph_mpi.stepping.state import MEAN, PREVIOUS, REACTION, SLOPE, Attempt, State, Step
+
+VISIBLE_LAG = 0.005  # of a species' range
+
+
+class Values(NamedTuple):
+    """The unknowns at a level within a step."""
+
+    species: Array  # their coefficients
+    states: Array  # (states, points)
+
+    @classmethod
+    def of(cls, state: State) -> "Values":
+        states = state.states.values if state.states else np.zeros((0, 0))
+        return cls(state.solution.coefficients, states)
+
+    def towards(self, other: "Values", factor: float) -> "Values":
+        return Values(*(a + factor * (b - a) for a, b in zip(self, other, strict=True)))
+
+
+class FirstOrderScheme(Scheme):
+    """It keeps the solvers of the last few step lengths, as many as `kept`."""
+
+    def __init__(
+        self, algebra: LinearAlgebra, programs: Programs, tolerance: float | None = None, kept: int = 1
+    ) -> None:
+        super().__init__(algebra)
+        self._programs, self._tolerance, self._kept = programs, tolerance, kept
+        self.reacts = reacts(programs.problem.model)
+        self.is_pointwise = self.reacts and algebra.settings.nonlinear == "pointwise"
+        self._equations: dict[float, ImplicitEquation] = {}
+        self._loads: dict[tuple[float, bool], Array] = {}
+        self._reaction: Reaction | None = None
+        self._kinetics: Kinetics | None = None
+        self._iterations = 0
+
+    @abstractmethod
+    def _implicitly(self, start: State, step: Step) -> Attempt:
+        """With the reaction, if there is one, in the implicit stages."""
+
+    @abstractmethod
+    def _by_points(self, start: State, step: Step) -> Attempt:
+        """With the reaction's mean as a further load.
+
+        That mean comes from integrating the rates at each point, while the rest of the equation drives the species as
+        it did before. Unlike a splitting, this keeps steady states and boundary values, and it is of second order.
+        """
+
+    def attempt(self, start: State, step: Step) -> Attempt:
+        self._iterations = 0
+        self._loads = {key: load for key, load in self._loads.items() if step.start <= key[0] <= step.end}
+        try:
+            with self.comm.clock("solve"), np.errstate(all="ignore"):
+                return (self._by_points if self.is_pointwise and not step.implicit else self._implicitly)(start, step)
+        except RunError:
+            start.discretisation.check_coefficients(start.instant())  # one that has left its range is the true cause
+            raise
+
+    def _state(self, start: State, step: Step, end: Values, levels: Mapping[str, Array], **more: Field) -> State:
+        """`more` are further levels of the states."""
+        space = start.discretisation.space
+        fields = {PREVIOUS: start.solution} | {suffix: Field(space, values) for suffix, values in levels.items()}
+        states = start.states and replace(start.states, values=end.states)
+        state_levels: dict[str, Field | PointValues] = {PREVIOUS: start.states, **more} if start.states else {}
+        figures = {"iterations": self._iterations}
+        return State(start.discretisation, step, Field(space, end.species), states, fields, state_levels, figures)
+
+    def level_spaces(self, discretisation: Discretisation) -> Mapping[str, Space]:
+        return dict.fromkeys((PREVIOUS, MEAN, REACTION, SLOPE), discretisation.space)
+
+    def history(self, state: State) -> Mapping[str, float]:
+        return {"iterations": state.figures.get("iterations", 0)} if self.reacts and not self.is_pointwise else {}
+
+    def release(self) -> None:
+        while self._equations:
+            self._equations.popitem()[1].close()
+        self._loads, self._reaction, self._kinetics = {}, None, None
+        super().release()
+
+    # The parts of a step.
+
+    def data_times(self, start: State, step: Step, first: float, last: float, theta: float) -> TimeAverage:
+        """At which a stage from `first` to `last` takes the data."""
+        if step.window:
+            first, last = (min(max(time, step.window[0]), step.window[1]) for time in (first, last))
+            return TimeAverage.of({first: 1 - theta, last: theta}) if first < last else TimeAverage.at(last)
+        usual = TimeAverage.of({first: 1 - theta, last: theta})
+        return self.time_rule(start.discretisation, step.start, step.length).average(first, last, usual)
+
+    def load_at(self, discretisation: Discretisation, times: TimeAverage, at: Instant, local: bool = False) -> Array:
+        """The load at the end of a step is kept for the start of the next."""
+        if times.rough or discretisation.traits.has_changing_coefficients:
+            return discretisation.load(times, at, local)
+        for time in times.times:
+            if (time, local) not in self._loads:
+                self._loads[time, local] = discretisation.load(TimeAverage.at(time), at, local)
+        terms = [weight * self._loads[time, local] for time, weight in times]
+        return sum(terms[1:], terms[0])
+
+    def _instant(self, start: State, times: TimeAverage, values: Values) -> Instant:
+        discretisation = start.discretisation
+        if not discretisation.traits.has_changing_coefficients:
+            return Instant(times.middle)
+        states = [replace(start.states, values=values.states).field] if start.states else []
+        return discretisation.instant(times.middle, [Field(discretisation.space, values.species), *states], times)
+
+    def equation(self, discretisation: Discretisation, weight: float, at: Instant | None = None) -> ImplicitEquation:
+        """Without an instant, the one that was last used for this weight."""
+        if at and discretisation.traits.dependence == Dependence.TIME:
+            discretisation.check_coefficients(at)
+        is_outdated = at is not None and bool(discretisation.traits.dependence)
+        if weight not in self._equations or is_outdated:
+            while len(self._equations) >= (1 if is_outdated else self._kept):
+                self._equations.pop(next(iter(self._equations))).close()
+            self._equations[weight] = ImplicitEquation(
+                self, self.algebra.apart(), discretisation, weight, at or Instant()
+            )
+        self._equations[weight] = self._equations.pop(weight)  # the last to be dropped
+        return self._equations[weight]
+
+    def reaction_stage(
+        self, start: State, old: Values, weight: float, times: TimeAverage, at: Instant
+    ) -> ReactionStage:
+        discretisation = start.discretisation
+        self._reaction = self._reaction or Reaction(self._programs, discretisation)
+        earlier = old.states + weight * self._state_sources(discretisation, times, at) if start.states else None
+        return self._reaction.stage(Interval(weight, times, at), earlier)
+
+    def _state_sources(self, discretisation: Discretisation, times: TimeAverage, at: Instant) -> Array | float:
+        if not discretisation.traits.has_state_sources:
+            return 0.0
+        sources = self.load_at(discretisation, times, at, local=True)
+        return discretisation.points.evaluate(Field(discretisation.local_space, sources))
+
+    def _stage(
+        self,
+        start: State,
+        old: Values,
+        weight: float,
+        times: TimeAverage,
+        guess: Values,
+        forcing: Array | None = None,
+        predicted: bool = True,
+    ) -> Values:
+        """A backward Euler step of length `weight`. Given a `forcing`, that stands for the reaction."""
+        discretisation, at = start.discretisation, self._instant(start, times, guess)
+        reaction = self.reaction_stage(start, old, weight, times, at) if self.reacts and forcing is None else None
+
+        def load(instant: Instant) -> Array:
+            data = self.load_at(discretisation, times, instant)
+            return data if forcing is None else data + forcing
+
+        equation = self.equation(discretisation, weight, at)
+        species = equation.solve(StageData(old.species, load, times, at, reaction), guess.species, predicted)
+        self._iterations += equation.iterations
+        return Values(species, reaction.states(species) if reaction and start.states else old.states)
+
+    def _react(self, start: State, forecast: Forecast, states: Array, length: float, times: TimeAverage) -> Reacted:
+        discretisation, at = start.discretisation, self._instant(start, times, Values(forecast.middle, states))
+        has_sources = discretisation.traits.has_state_sources
+        sources = self.load_at(discretisation, times, at, local=True) if has_sources else None
+        with self.comm.clock("load"):
+            self._kinetics = self._kinetics or Kinetics(self._programs, discretisation, self._tolerance)
+            states = states if start.states else np.zeros((0, discretisation.points.count))
+            reacted = self._kinetics.step(forecast, states, sources, Interval(length, times, at))
+        if not reacted.is_finite:
+            raise Divergence(f"The solution is no longer finite. A rate has no value there. {SHORTER_STEP}")
+        return reacted if start.states else reacted._replace(states=np.zeros((0, 0)))
+
+    @staticmethod
+    def _lag(reacted: Reacted, change: Array, now: Field) -> float:
+        """How far the species that settle within a step have changed otherwise than their sub-steps foresaw."""
+        if reacted.change is None:
+            return 0.0
+        settled = np.zeros(now.space.mesh.owned)
+        settled[reacted.settled] = 1
+        lag = (change - reacted.change) * np.repeat(settled, now.space.sizes[: len(settled)])
+        return RelativeSize(now.space)(lag, now)
+
+
+class StiffSpecies(Judge):
+    """A species that is at rest within a fraction of the step cannot wait a step for its diffusion.
+
+    Where that shows, the implicit step takes over, for as long as it converges.
+    """
+
+    def __init__(self, tolerance: float | None) -> None:
+        self._visible = min(tolerance or VISIBLE_LAG, VISIBLE_LAG)
+        self._implicit = self._has_failed = False
+
+    def prepare(self, step: Step) -> Step:
+        self._has_failed = False
+        return replace(step, implicit=self._implicit)
+
+    def review(self, attempt: Attempt) -> Plan | None:
+        is_due = attempt.lag > self._visible and not self._has_failed
+        return Plan(replace(attempt.step, implicit=True)) if is_due else None
+
+    def rescue(self, start: State, step: Step, failure: RunError) -> Plan | None:
+        """Sub-steps cope with switches and with growth."""
+        if not (step.implicit and isinstance(failure, Divergence)):
+            return None
+        self._has_failed = True
+        return Plan(replace(step, implicit=False))
+
+    def accept(self, attempt: Attempt) -> None:
+        self._implicit = attempt.step.implicit
+
+    def load(self, state: State, saved: Saved, case_changed: bool) -> None:
+        self._implicit = state.step.implicit
