@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
+from support import discretisation_of
 
 import lymph_mpi as lm
 from lymph_mpi.data import subdivision
-from lymph_mpi.doubts import Doubts
-from lymph_mpi.running.run import read_case
-from lymph_mpi.running.setup import check_without_mesh, set_up
+from lymph_mpi.kernels.instant import TimeAverage
 
 pytestmark = pytest.mark.mpi
 
@@ -26,8 +25,7 @@ DATA = {
 
 def discretised(comm, **sections):
     document = {"model": "heat", "mesh": {"voronoi": 20}, "time": {"end": 1, "step": 1}} | sections
-    case = read_case(comm, document | {"space": {"degree": "2 + (x > y)"}})
-    return set_up(comm, case, check_without_mesh(comm, case), None, print, Doubts(comm))[0].discretisation
+    return discretisation_of(document | {"space": {"degree": "2 + (x > y)"}})
 
 
 @pytest.mark.parametrize("name", DATA)
@@ -43,15 +41,15 @@ def test_loads(comm, name, monkeypatch):
         ],
     )
     for time in (0.0, 0.3, 0.9, 0.3):
-        assert problem.load(time) == pytest.approx(
-            problem.assembler.vector(problem.forms["load"], time=time), abs=1e-11
+        assert problem.load(TimeAverage.at(time)) == pytest.approx(
+            problem.assembler.vector(problem.forms["load"], at=time), abs=1e-11
         )
 
 
 def test_a_load_that_becomes_infinite_is_refused(comm):
     problem = discretised(comm, material=[{"diffusivity": 1, "source": "x/(t - 0.5)"}])
     with pytest.raises(lm.InputError, match="material.0.source is infinite"):
-        problem.load(0.5)
+        problem.load(TimeAverage.at(0.5))
 
 
 def test_derived_data_equal_those_worked_out_by_hand(comm):
@@ -61,4 +59,4 @@ def test_derived_data_equal_those_worked_out_by_hand(comm):
     side, exact = {"on": "right", "kind": "neumann"}, {"u": "2*t*x^2 + t^2*y"}
     derived = discretised(comm, material=[material], boundary=[side], exact=exact)
     typed = discretised(comm, material=[material | {"source": source}], boundary=[side | {"value": flux}])
-    assert derived.load(0.7) == pytest.approx(typed.load(0.7), abs=1e-13)
+    assert derived.load(TimeAverage.at(0.7)) == pytest.approx(typed.load(TimeAverage.at(0.7)), abs=1e-13)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import fitted_rate, discretisation_of
+from support import discretisation_of, fitted_rate
 
 import lymph_mpi as lm
 
@@ -72,8 +72,8 @@ def test_layers_act_as_resistances_in_series(penalty):
 
 def test_a_symmetric_definite_matrix_of_diffusivities_gives_such_a_stiffness():
     [matrix] = discretisation_of(layers("auto")).matrices("stiffness")
-        assert matrix.is_symmetric()
-        assert np.linalg.eigvalsh(matrix.to_scipy().toarray()).min() > 0
+    assert matrix.is_symmetric()
+    assert np.linalg.eigvalsh(matrix.to_scipy().toarray()).min() > 0
 
 
 @pytest.mark.mpi
