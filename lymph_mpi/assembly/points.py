@@ -16,7 +16,7 @@ from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.compiled.polynomials import Cells, polynomial_call
 from lymph_mpi.expressions.evaluation import evaluate
 from lymph_mpi.expressions.graph import Expression
-from lymph_mpi.expressions.variables import COORDINATES, CellArray, Variable
+from lymph_mpi.expressions.variables import COORDINATES, CellArray, Flux, Variable
 from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.parallel.tables import Ragged
 from lymph_mpi.space.field import Field
@@ -131,7 +131,7 @@ class CellPoints:
             yield batch, slice(start, stop)
 
     def data(self, formulas: Sequence[Expression], points: slice) -> Array:
-        """(formulas, points), of formulas in the position and the mesh's arrays."""
+        """(formulas, points), of formulas in the position, the mesh's arrays and the fluxes of the pass's solution."""
         values = np.empty((len(formulas), points.stop - points.start))
         for batch, own in self.with_slices() if formulas else ():
             if points.start <= own.start < points.stop:
@@ -203,7 +203,7 @@ class CellPoints:
 def _look_up(batch: CellBatch, points: slice, name: Variable) -> Any:
     if name == POINT:
         return np.arange(points.start, points.stop).reshape(batch.quadrature[1].shape)
-    assert name in (*COORDINATES, "diameter") or isinstance(name, CellArray), name
+    assert name in (*COORDINATES, "diameter") or isinstance(name, CellArray | Flux), name
     return batch.look_up(name)
 
 

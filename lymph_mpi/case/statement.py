@@ -21,6 +21,7 @@ from lymph_mpi.model.model import Model
 from lymph_mpi.model.parameters import Parameter
 from lymph_mpi.physics.transport import transport_keys
 from lymph_mpi.problem.entries import Entry, PointSource, takes_changing_coefficients
+from lymph_mpi.problem.fluxes import flux_symbols
 from lymph_mpi.problem.problem import Problem
 
 
@@ -43,6 +44,7 @@ class _Reader:
         if model.defines("rates") and (clash := [name for name in names if name in taken or is_reserved(name, names)]):
             raise InputError(f"The field '{clash[0]}' has the name of a constant, an array or an output. Rename it.")
         self.fields = {name: variable(Solution(name)) for name in names if name not in taken}
+        self.fields |= flux_symbols(model, dimension, taken)
         self.symbols: dict[str, Expression] = symbols | case.constants | case.formula_constants(symbols | self.fields)
         self.timeless = {name: node for name, node in self.symbols.items() if not node.changes}
 

@@ -46,4 +46,11 @@ class Solution:
     field: str
 
 
+@dataclass(frozen=True)
+class Flux(Solution):
+    """A component of that field's diffusive flux."""
+
+    axis: int = 0
+
+
 Variable: TypeAlias = str | Normal | Inside | CellArray | Solution

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,14 @@ from lymph_mpi.expressions.variables import (
     COORDINATES,
     MATERIAL_TIME,
     CellArray,
+    Flux,
     SameCell,
     Solution,
     Variable,
 )
 from lymph_mpi.kernels.algebra import BATCH_AXES
 from lymph_mpi.kernels.known import known_function
-from lymph_mpi.kernels.materials import Context, Dependence
+from lymph_mpi.kernels.materials import DIFFUSIVE_FLUX, Context, Dependence
 from lymph_mpi.kernels.points import BatchPoints, LazyRule, Varies
 from lymph_mpi.space.known import KnownField
 from lymph_mpi.space.space import Space
@@ -151,6 +152,14 @@ class CellBatch(BatchPoints):
         finally:
             self._perturbations = {}
 
+    def _own_flux(self, name: str) -> Array:
+        species = self.evaluate(self._context.scene.at.solution[0])
+        return self[DIFFUSIVE_FLUX](name, species, self)
+
+    def _flux(self, name: str) -> Array:
+        """What formulas mean by the flux of a species."""
+        return self._own_flux(name)
+
     def _for_coefficients(self) -> dict[str, Array]:
         return self.solution_values()
 
@@ -169,8 +178,11 @@ class CellBatch(BatchPoints):
         def lookup(name: Variable) -> Any:
             if name in ("t", MATERIAL_TIME):
                 return np.float64(at.time if name == "t" else time)
+            if isinstance(name, Flux):
+                return flux(name.field)[name.axis, 0, 0][rows]
             return (fields[name.field][0, 0] if isinstance(name, Solution) else self._variable(name))[rows]
 
+        flux = cache(self._flux) if coefficient.fields else self._flux
         formulas, at, entries = self._entries(coefficient), self._context.scene.at, list[Any]()
         for time, weight in at.for_coefficients if MATERIAL_TIME in coefficient.names else [(at.time, 1.0)]:  # noqa: B007
             own = evaluate(formulas, lookup, self._kept.setdefault(key, {}))
@@ -193,8 +205,8 @@ class CellBatch(BatchPoints):
         return (mesh.cell_variable(name) if isinstance(name, CellArray) else mesh.diameter)[self.cells, None]
 
     def look_up(self, name: Variable) -> Array:
-        """A variable of formulas that does not change in time: (items, 1 or points)."""
-        return self._variable(name)
+        """A flux, or a variable of formulas that does not change in time: (items, 1 or points)."""
+        return self._flux(name.field)[name.axis, 0, 0] if isinstance(name, Flux) else self._variable(name)
 
     def refuse(self, wrong: Array, fault: str, rows: Array | slice = slice(None)) -> None:
         """Raise an error that names the first point where `wrong` holds."""

@@ -18,7 +18,7 @@ from lymph_mpi.expressions.variables import (
     Normal,
     Variable,
 )
-from lymph_mpi.kernels.algebra import Function, Pair, harmonic, plus_weight
+from lymph_mpi.kernels.algebra import Function, Pair, average, dot, harmonic, plus_weight
 from lymph_mpi.kernels.arguments import Side
 from lymph_mpi.kernels.cell_batch import CellBatch, per_item
 from lymph_mpi.kernels.materials import Context
@@ -40,6 +40,7 @@ class SideBatch(CellBatch):
         self.numbers = sides
         self.face_degrees = space.degrees[self.cells]  # on an interior face, the higher of the two
         self._opposite: weakref.ref[SideBatch] | None = None
+        self._face: weakref.ref[FaceBatch] | None = None
 
     @cached_property
     def normal(self) -> Array:
@@ -62,6 +63,35 @@ class SideBatch(CellBatch):
             held = self._context.scene.tables[self._materials[0]].get("held values", {})
             beyond = {name: self._merged([value] * len(self._by_material), {}) for name, value in held.items()}
         return values | {name: (values[name] + value) / 2 for name, value in beyond.items()}
+
+    def _flux(self, name: str) -> Array:
+        """Across the face it is the method's own flux. A velocity that follows it then has no sources on faces."""
+        own = self._own_flux(name)
+        outward = self._outward_flux(name, dot(own, self.normal))
+        return own + (outward - dot(own, self.normal)) * self.normal
+
+    def _outward_flux(self, name: str, own: Array) -> Array:
+        other, face = self._opposite and self._opposite(), self._face and self._face()
+        position = list(self._context.scene.at.solution[0].space.ranks).index(name)
+
+        def value(side: SideBatch) -> Array:
+            functions = side.evaluate(self._context.scene.at.solution[0])
+            return (functions if isinstance(functions, Function) else functions[position]).value
+
+        def along_normal(side: SideBatch) -> Array:
+            return dot(dot(side[f"diffusivity.{name}"], side.normal), side.normal)
+
+        if other and face:
+            k = Pair(along_normal(self), along_normal(other))
+            mean = average(Pair(own, dot(other._own_flux(name), self.normal)), k)
+            return mean + face.weighted_penalty(k if face.plus is self else Pair(*k[::-1])) * (
+                value(self) - value(other)
+            )
+        table = self._context.scene.tables[self._materials[0]]
+        if table.get(f"kind.{name}") == "dirichlet":
+            fixed = self._merged([table["held values"][name]] * len(self._by_material), {})
+            return own + self.penalty * along_normal(self) * (value(self) - fixed)
+        return own
 
     @cached_property
     def _reduction(self) -> Reduction:
@@ -141,6 +171,7 @@ class FaceBatch:
         self.faces, self.plus, self.minus, self.sides = faces, plus, minus, (plus, minus)
         self.normal, self.measure, self._method = plus.normal, plus.measure, method
         plus._opposite, minus._opposite = weakref.ref(minus), weakref.ref(plus)
+        plus._face = minus._face = weakref.ref(self)
         plus.face_degrees = minus.face_degrees = np.maximum(plus.face_degrees, minus.face_degrees)
 
     @cached_property

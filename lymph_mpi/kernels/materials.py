@@ -30,6 +30,9 @@ class Materials:
         return cls([values], np.zeros(mesh.count, dtype=int), np.zeros(len(mesh.boundary_sides), dtype=int))
 
 
+DIFFUSIVE_FLUX = "the diffusive flux"  # in the table of a system: a function of (species' name, u, cell)
+
+
 class Dependence(IntEnum):
     NONE, TIME, SOLUTION = range(3)
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+from lymph_mpi.arrays import Array
+from lymph_mpi.kernels.arguments import Cell
 from lymph_mpi.model.model import Model
 
 
@@ -26,3 +28,6 @@ class SeparateSpecies:
     def coupled_species(self) -> Iterable[tuple[str, str]]:
         """The pairs that share a linear term. The others need no blocks between them."""
         return ()
+
+    def diffusive_flux(self, name: str, u: Any, cell: Cell) -> Array:
+        raise NotImplementedError

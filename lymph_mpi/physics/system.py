@@ -7,7 +7,9 @@ from typing import Any
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
+from lymph_mpi.expressions.calculus import derivative
 from lymph_mpi.expressions.graph import ZERO
+from lymph_mpi.expressions.variables import Flux
 from lymph_mpi.kernels.algebra import Function, Pair, dot
 from lymph_mpi.kernels.arguments import Cell, Face, Side
 from lymph_mpi.model.derived import Derived
@@ -37,6 +39,7 @@ class ReactionSystem(Model[Species], SeparateSpecies):
         of_all["rate"] = Parameter(0, uses_solution=True)
         self.parameters = {f"{key}.{name}": Diffusion.parameters[key] for key in _OF_SPECIES for name in species}
         self.parameters |= {f"{key}.{name}": parameter for key, parameter in of_all.items() for name in names}
+        self.parameters |= {f"capacity.{name}": Parameter(1) for name in species}  # `check` allows a plain 0
         data = dict.fromkeys(species, (0,))
         self.conditions: dict[str, Condition] = {
             kind: replace(
@@ -56,7 +59,17 @@ class ReactionSystem(Model[Species], SeparateSpecies):
             apart = not (capacity.changes or source.fields)
             rates[name] = (rates[name] + (ZERO if apart else source)) / capacity
             derived[f"source.{name}"] = source / capacity if apart else ZERO
+        derived |= {f"has no capacity.{name}": float(given[f"capacity.{name}"] is ZERO) for name in self.fields}
+        axes = range(len(given["x"]))
+        derived["slopes by flux"] = [
+            [[derivative(rates[of], Flux(by, axis)) for axis in axes] for by in self.fields] for of in self.fields
+        ]
         return derived | {"all rates": list(rates.values())} | {f"whole rate.{n}": rate for n, rate in rates.items()}
+
+    def check(self, cell: Cell) -> None:
+        for name in self.fields:
+            if (wrong := (cell[f"capacity.{name}"] <= 0) & (cell[f"has no capacity.{name}"] == 0)).any():
+                cell.refuse(wrong, f"capacity.{name} must be positive, or the number 0 in a whole material, but is not")
 
     def rates(self, values: Mapping[str, Array], cell: Cell) -> Mapping[str, Array]:
         return dict(zip(self._names, cell.formula("all rates", **values), strict=True))

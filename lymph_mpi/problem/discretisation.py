@@ -29,6 +29,7 @@ from lymph_mpi.kernels.materials import Dependence, Values
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.model.terms import each
 from lymph_mpi.parallel.memory import bytes_per_rank
+from lymph_mpi.problem.algebraic import has_no_capacity
 from lymph_mpi.problem.loads import Loads
 from lymph_mpi.problem.operators import Group, operators_of
 from lymph_mpi.problem.problem import Problem
@@ -208,6 +209,16 @@ class Discretisation:
         for group in self._groups:
             found |= zip(group.media[0], group.capacities(batch, self.space), strict=True)
         return np.array([found[name] for name in self.space.ranks])
+
+    @cached_property
+    def without_capacity(self) -> Array:
+        """(owned unknowns,): whether each is of a species that has no time derivative there. Not collective."""
+        materials, space = self.binding.materials, self.space
+        by_table = np.array(
+            [[has_no_capacity(table, name) for name in space.ranks] for table in materials.tables], bool
+        )
+        by_cell = by_table.reshape(-1, len(space.ranks))[materials.of_cell[: self.mesh.owned]]
+        return np.repeat(by_cell, space.basis.modes(space.degrees[: self.mesh.owned]), axis=0).ravel()
 
     @cached_property
     def points(self) -> CellPoints:

@@ -10,12 +10,13 @@ from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.calculus import derivative, uses_callable
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.expressions.graph import ZERO, constant, substitute, variable
-from lymph_mpi.expressions.variables import COORDINATES, MATERIAL_TIME, Normal, Solution
-from lymph_mpi.kernels.algebra import BATCH_AXES, dot
-from lymph_mpi.kernels.materials import Values
+from lymph_mpi.expressions.variables import COORDINATES, MATERIAL_TIME, Flux, Normal, Solution
+from lymph_mpi.kernels.algebra import BATCH_AXES, Function, dot
+from lymph_mpi.kernels.materials import DIFFUSIVE_FLUX, Values
 from lymph_mpi.kernels.units import as_argument, unit_functions
 from lymph_mpi.model.model import Model
 from lymph_mpi.model.rates import Rates, reacts
+from lymph_mpi.problem.fluxes import fluxes_in
 from lymph_mpi.space.space import component_slices
 
 
@@ -27,6 +28,10 @@ def lifted(formulas: Any) -> Array:
 def lowered(name: str, values: Any) -> Coefficient:
     array = np.asarray(values, dtype=object)
     return Coefficient.of(name, array.reshape(array.shape[:-BATCH_AXES]))
+
+
+def _function(scalar: Coefficient, dimension: int) -> Function:
+    return Function(lambda: lifted(scalar.formulas), lambda: lifted(scalar.gradient(dimension).formulas))
 
 
 class FormulaBatch:
@@ -41,6 +46,11 @@ class FormulaBatch:
         self.normal = lifted([variable(Normal(k)) for k in range(dimension)])
         self.t: Any = variable("t")
         self.diameter = lifted(variable("diameter"))
+        for name in fluxes_in(values.values()) if exact else ():
+            species = (key.removeprefix("diffusivity.") for key in values if key.startswith("diffusivity."))
+            functions = tuple(_function(exact[own], dimension) for own in species)
+            flux = values[DIFFUSIVE_FLUX](name, functions, self)
+            self._known |= {Flux(name, axis): entry for axis, entry in enumerate(lowered("", flux).entries)}
 
     def __getitem__(self, name: str) -> Any:
         value = self._values[name]

@@ -15,13 +15,14 @@ from lymph_mpi.expressions.variables import COORDINATES, Solution
 from lymph_mpi.kernels.algebra import Function, Pair
 from lymph_mpi.kernels.face_batches import refuse_taken
 from lymph_mpi.kernels.forms import Form, Kernel, added
-from lymph_mpi.kernels.materials import Materials, Values
+from lymph_mpi.kernels.materials import DIFFUSIVE_FLUX, Materials, Values
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.model.model import Model
 from lymph_mpi.model.parameters import REQUIRED, Parameter, value_label
 from lymph_mpi.model.structure import SeparateSpecies, is_vetted
 from lymph_mpi.model.terms import each
 from lymph_mpi.problem.entries import Binding, Entry, PointSource, at_material_time, takes_changing_coefficients
+from lymph_mpi.problem.fluxes import flux_symbols, refuse_circular_fluxes
 from lymph_mpi.problem.manufactured import Manufactured, total
 from lymph_mpi.space.method import Method
 
@@ -161,7 +162,8 @@ class Problem:
         """The fields that coefficients may depend on. A name that the case has defined keeps its meaning."""
         model = self.model
         names = (*model.fields, *model.local_fields) if takes_changing_coefficients(model) else ()
-        return {name: variable(Solution(name)) for name in names if name not in self.symbols}
+        fields = {name: variable(Solution(name)) for name in names if name not in self.symbols}
+        return fields | flux_symbols(model, self.dimension, self.symbols)
 
     def read(self, name: str, given: Any, parameter: Parameter, on_faces: bool = False) -> Coefficient:
         is_data = parameter.load or parameter.uses_solution
@@ -222,6 +224,9 @@ class Problem:
             name = values[key].name if key in values else f"{key} (derived from {entries[-1].name})"
             values[key] = Coefficient.of(name, formulas)
         values |= {"medium": medium, "loads": tuple(key for key, p in model.parameters.items() if p.load)}
+        if isinstance(model, SeparateSpecies):
+            refuse_circular_fluxes(values)
+            values[DIFFUSIVE_FLUX] = model.diffusive_flux
         if self.exact:
             missing = {name: key for name, key in model.sources.items() if key not in given}
             values |= self._from_exact(model, lambda made: made.sources(values, missing)) if missing else {}

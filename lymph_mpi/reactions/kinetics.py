@@ -16,6 +16,7 @@ from lymph_mpi.reactions import formulas
 from lymph_mpi.reactions.passes import Programs, Recipe, Swept
 from lymph_mpi.reactions.system import SETTING, Setting
 from lymph_mpi.space.field import Field
+from lymph_mpi.space.modes import quotient
 
 SUBSTEP_TOLERANCE = 1e-3
 _SAMPLES = 5  # points of each cell at which the stiffness is tested
@@ -135,7 +136,7 @@ class Kinetics:
             for values in (forecast.start, forecast.change, forecast.reaction)
         )
         capacities = self.discretisation.capacities(self._points.batch_at(points))
-        drifts = change / length - reaction / capacities
+        drifts = change / length - quotient(reaction, capacities)
         inputs = {"species": start, "states": states[:, points], "capacities": capacities, "drifts": drifts}
         inputs["clock"] = np.ones((2, len(points)))
         inputs |= {"sources": swept.values["sources"][:, points]} if recipe.has_sources else {}

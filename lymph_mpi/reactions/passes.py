@@ -70,6 +70,11 @@ class Programs:
         return Program(given, outputs, scalars, self._machine, repeat)
 
 
+def _reads_fluxes(program: Program) -> bool:
+    """They count as its data, which then change with the solution of the pass."""
+    return any(node.fields for node in program.data)
+
+
 class Passes:
     """On the points of one discretisation. Nothing here communicates, and it belongs inside `comm.together`."""
 
@@ -88,7 +93,7 @@ class Passes:
         """The points of each material, with its program and the data of that."""
         for run in self.points.by_material:
             program = self.programs.program(self._tables[run.key], recipe)
-            if (run.key, program.data) not in self._data:
+            if (run.key, program.data) not in self._data or _reads_fluxes(program):
                 self._data[run.key, program.data] = self.points.data(program.data, run.points)
             yield run, program, self._data[run.key, program.data]
 
@@ -112,6 +117,8 @@ class Passes:
         key = recipe, tuple(fields)
         if key not in self._fused:
             self._fused[key] = _Fused(self, recipe, fields)
+        elif self._fused[key].reads_fluxes:
+            self._fused[key].programs = list(self.each(recipe))
         return self._fused[key](fields, inputs, scalars)
 
 
@@ -132,11 +139,12 @@ class _Fused:
     def __init__(self, passes: Passes, recipe: Recipe, fields: Mapping[str, Field]) -> None:
         self._points, self._space = passes.points, passes.space
         points = passes.points
-        self._programs = list(passes.each(recipe))
+        self.programs = list(passes.each(recipe))
+        self.reads_fluxes = any(_reads_fluxes(program) for _, program, _ in self.programs)
         self._values = {name: np.empty((len(field.space.ranks), points.count)) for name, field in fields.items()}
         self._rates = np.empty((len(passes.space.ranks), points.count))
-        self._misfits = [np.empty((p.shapes.get("misfit", 0), data.shape[1])) for _, p, data in self._programs]
-        calls = [program.call(data.shape[1]) for _, program, data in self._programs]
+        self._misfits = [np.empty((p.shapes.get("misfit", 0), data.shape[1])) for _, p, data in self.programs]
+        calls = [program.call(data.shape[1]) for _, program, data in self.programs]
         self._kernels = [call for call in calls if call]
         self._chain = self._chained(points.machine) if points.machine and all(calls) else None
 
@@ -162,7 +170,7 @@ class _Fused:
         states = np.empty_like(inputs["states"])
         given = {**inputs, **self._values}
         work: list[tuple[Program, Arrays, Arrays]] = []
-        for (run, program, data), misfit in zip(self._programs, self._misfits, strict=True):
+        for (run, program, data), misfit in zip(self.programs, self._misfits, strict=True):
             own = {name: rows[:, run.points] for name, rows in given.items()} | {DATA: data}
             new = states[:, run.points]
             outputs = {"rates": self._rates[:, run.points], "states": new, "state rates": new, "misfit": misfit}
@@ -176,7 +184,7 @@ class _Fused:
                 program.fill(own, outputs, scalars)
             integrals = self._points.project(self._rates, self._space)
             is_finite = bool(np.isfinite(integrals.sum() + states.sum()))
-        misfits = [(run, rows[0]) for (run, _, _), rows in zip(self._programs, self._misfits, strict=True) if len(rows)]
+        misfits = [(run, rows[0]) for (run, _, _), rows in zip(self.programs, self._misfits, strict=True) if len(rows)]
         return Swept(integrals, self._values, self._rates, states, misfits, is_finite)
 
     def _by_machine(

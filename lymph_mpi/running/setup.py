@@ -1,7 +1,7 @@
 """From a discretised case to its controller: the scheme, the judges, and the first state."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,8 +54,12 @@ class SetUp:
 
 
 def scheme_for(case: Case, discretisation: Discretisation, programs: Programs) -> Scheme:
-    algebra = LinearAlgebra(discretisation.comm, case.solver, discretisation.doubts, discretisation.usage.machine)
-    schedule = case.schedule
+    schedule, algebraic = case.schedule, discretisation.traits.algebraic
+    if schedule and algebraic.names and schedule.theta == 0:
+        raise InputError(f"{algebraic.names[0]} has no capacity, so it needs implicit steps. Leave out time.theta.")
+    # No capacity slows such a species down, so its own terms cannot lag.
+    settings = replace(case.solver, nonlinear="newton") if algebraic.react else case.solver
+    algebra = LinearAlgebra(discretisation.comm, settings, discretisation.doubts, discretisation.usage.machine)
     if schedule is None:
         if reacts(case.model) or discretisation.traits.has_changing_coefficients:
             return NonlinearSteady(algebra, programs)

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,11 @@ from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.reactions.implicit import Reaction, ReactionStage
 from lymph_mpi.reactions.kinetics import Forecast, Interval, Kinetics, Reacted
 from lymph_mpi.reactions.passes import Programs
+from lymph_mpi.solvers.iterative.extrapolation import Extrapolation
 from lymph_mpi.solvers.linear import LinearAlgebra
+from lymph_mpi.solvers.settings import Experience
 from lymph_mpi.space.field import Field
-from lymph_mpi.space.modes import RelativeSize
+from lymph_mpi.space.modes import RelativeSize, quotient
 from lymph_mpi.space.space import Space
 from lymph_mpi.stepping.implicit import SHORTER_STEP, ImplicitEquation, StageData
 from lymph_mpi.stepping.roles import Judge, Plan, Saved
@@ -27,6 +30,8 @@ from lymph_mpi.stepping.scheme import Scheme
 from lymph_mpi.stepping.state import MEAN, PREVIOUS, REACTION, SLOPE, Attempt, State, Step
 
 VISIBLE_LAG = 0.005  # of a species' range
+_JUST_AFTER = 1e-6  # of a step
+_MOMENT = 1e-10  # of the shortest time in which a species with capacity diffuses or flows through a cell
 
 
 class Values(NamedTuple):
@@ -59,6 +64,12 @@ class FirstOrderScheme(Scheme):
         self._reaction: Reaction | None = None
         self._kinetics: Kinetics | None = None
         self._iterations = 0
+        self._at_an_instant: ImplicitEquation | None = None
+
+    def initial(self, discretisation: Discretisation, time: float) -> State:
+        state = super().initial(discretisation, time)
+        with self.comm.clock("solve"), np.errstate(all="ignore"):
+            return self._consistent(state, time) if discretisation.traits.algebraic.names else state
 
     @abstractmethod
     def _implicitly(self, start: State, step: Step) -> Attempt:
@@ -77,7 +88,10 @@ class FirstOrderScheme(Scheme):
         self._loads = {key: load for key, load in self._loads.items() if step.start <= key[0] <= step.end}
         try:
             with self.comm.clock("solve"), np.errstate(all="ignore"):
-                return (self._by_points if self.is_pointwise and not step.implicit else self._implicitly)(start, step)
+                take = self._by_points if self.is_pointwise and not step.implicit else self._implicitly
+                if not start.discretisation.traits.algebraic.names:
+                    return take(start, step)
+                return self._with_consistent_end(take(self._consistent_start(start, step), step))
         except RunError:
             start.discretisation.check_coefficients(start.instant())  # one that has left its range is the true cause
             raise
@@ -100,8 +114,46 @@ class FirstOrderScheme(Scheme):
     def release(self) -> None:
         while self._equations:
             self._equations.popitem()[1].close()
+        self._drop_instant()
         self._loads, self._reaction, self._kinetics = {}, None, None
         super().release()
+
+    # Species without capacity.
+
+    @abstractmethod
+    def _with_consistent_end(self, attempt: Attempt) -> Attempt:
+        """With those species as their equations have them at the step's end."""
+
+    def _consistent_start(self, start: State, step: Step) -> State:
+        """They jump with the data, and the rates' forecast starts from them. So do coefficients that are kept."""
+        if step.window and step.after_switch:
+            return self._consistent(start, max(step.start, step.window[0]))
+        if step.damped:
+            return self._consistent(start, step.start + _JUST_AFTER * step.length)
+        is_frozen = start.discretisation.traits.algebraic.freeze_coefficients
+        return self._consistent(start, step.start) if is_frozen and not self._equations else start
+
+    def _consistent(self, state: State, time: float) -> State:
+        """They are solved for by a step so short that nothing else moves."""
+        discretisation, old, times = state.discretisation, Values.of(state), TimeAverage.at(time)
+        traits, rows, at = discretisation.traits, discretisation.without_capacity, self._instant(state, times, old)
+        if self._at_an_instant is None or traits.dependence_in_steps:
+            self._drop_instant()
+            settings = replace(self.algebra.settings, nonlinear="newton" if traits.algebraic.react else "picard")
+            algebra = self.algebra.apart(settings=settings, experience=Experience(2), earlier=Extrapolation())
+            self._at_an_instant = ImplicitEquation(self, algebra, discretisation, _moment(discretisation, at), at)
+        equation = self._at_an_instant
+        reaction = self.reaction_stage(state, old, equation.weight, times, at) if traits.algebraic.react else None
+        stage = StageData(old.species, partial(self.load_at, discretisation, times), times, at, reaction)
+        is_linear = not reaction and traits.dependence_in_steps != Dependence.SOLUTION
+        solved = equation.corrected(stage, rows) if is_linear else equation.solve(stage, old.species)
+        self.require_finite("Give [initial] values nearer to it for the species without capacity.", solved)
+        return replace(state, solution=Field(discretisation.space, np.where(rows, solved, old.species)))
+
+    def _drop_instant(self) -> None:
+        if self._at_an_instant:
+            self._at_an_instant.close()
+        self._at_an_instant = None
 
     # The parts of a step.
 
@@ -134,7 +186,7 @@ class FirstOrderScheme(Scheme):
         """Without an instant, the one that was last used for this weight."""
         if at and discretisation.traits.dependence == Dependence.TIME:
             discretisation.check_coefficients(at)
-        is_outdated = at is not None and bool(discretisation.traits.dependence)
+        is_outdated = at is not None and bool(discretisation.traits.dependence_in_steps)
         if weight not in self._equations or is_outdated:
             while len(self._equations) >= (1 if is_outdated else self._kept):
                 self._equations.pop(next(iter(self._equations))).close()
@@ -202,6 +254,13 @@ class FirstOrderScheme(Scheme):
         settled[reacted.settled] = 1
         lag = (change - reacted.change) * np.repeat(settled, now.space.sizes[: len(settled)])
         return RelativeSize(now.space)(lag, now)
+
+
+def _moment(discretisation: Discretisation, at: Instant) -> float:
+    stiffness, mass = (each.diagonal() for each in discretisation.operators("stiffness", "mass", at=at))
+    start, end = discretisation.problem.span
+    fastest = discretisation.comm.max(float(quotient(np.abs(stiffness), mass).max(initial=0)))
+    return _MOMENT / max(fastest, 1 / (end - start))
 
 
 class StiffSpecies(Judge):

@@ -3,7 +3,7 @@
 A steady problem is the same without the mass.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -20,11 +20,13 @@ from lymph_mpi.kernels.instant import Instant, TimeAverage
 from lymph_mpi.kernels.materials import Dependence
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.reactions.implicit import ReactionStage
+from lymph_mpi.solvers.floating import FloatingSolver
 from lymph_mpi.solvers.iteration import Iteration
-from lymph_mpi.solvers.linear import CheckedSolver, LinearAlgebra, Operator
+from lymph_mpi.solvers.linear import CheckedSolver, LinearAlgebra, Operator, noise
 from lymph_mpi.solvers.settings import SolverSettings
+from lymph_mpi.solvers.structure.free import FreeMotions
 from lymph_mpi.space.field import Field
-from lymph_mpi.stepping.linearisation import Jacobian, applied, sensitivity
+from lymph_mpi.stepping.linearisation import Jacobian, applied, sensitivity, through_fluxes
 from lymph_mpi.stepping.scheme import Scheme
 
 SHORTER_STEP = (
@@ -32,6 +34,9 @@ SHORTER_STEP = (
     "or the solution itself blows up."
 )
 _BETTER_START = "Give [initial] values nearer to the solution, or step towards it in time. There may also be none."
+_IMBALANCE = 5e-3  # of the absolute load of a floating species, which is how well rough data are integrated
+_KNOWN_TO = 1e-6  # of a solution, after many steps
+_SATISFIED = 100  # times solver.rtol: the residual, beside its terms, that solves leave anyway
 
 
 class StageData(NamedTuple):
@@ -50,7 +55,7 @@ class ImplicitEquation:
     ) -> None:
         self._algebra, self._discretisation, self._comm = algebra, discretisation, algebra.comm
         self.weight, self._steady = 1.0 if weight is None else weight, weight is None
-        self._quasilinear = discretisation.traits.dependence == Dependence.SOLUTION
+        self._quasilinear = discretisation.traits.dependence_in_steps == Dependence.SOLUTION
         self._remedy = _BETTER_START if self._steady else SHORTER_STEP
         self.iterations = 0
         if self._steady:
@@ -69,8 +74,43 @@ class ImplicitEquation:
     @cached_property
     def solver(self) -> CheckedSolver:
         traits = self._discretisation.traits
-        repeated = not self._steady and traits.dependence == Dependence.NONE
-        return self._algebra.solver(self._operator, not (traits.may_be_indefinite or self._quasilinear), repeated)
+        repeated = not self._steady and traits.dependence_in_steps == Dependence.NONE
+        definite = not (traits.may_be_indefinite or self._quasilinear)
+        # Without its rate, a species may float that does not with it. This solver then only filters errors.
+        free = self._free_constants(traits.algebraic.names) if traits.algebraic.react else self._floating
+        return self._algebra.own(self._solver_for(free, self._operator, definite, repeated))
+
+    def _solver_for(
+        self, free: FreeMotions | None, matrix: LinearOperator | BlockMatrix, definite: bool, repeated: bool = False
+    ) -> CheckedSolver:
+        if free is None:
+            return CheckedSolver(self._algebra, matrix, definite, repeated)
+        whole = matrix if isinstance(matrix, BlockMatrix) else matrix.assembled()
+        return FloatingSolver(self._algebra, whole, free, definite, repeated)
+
+    def _free_constants(self, species: Sequence[str]) -> FreeMotions | None:
+        """Those of these species that the linear terms do not fix."""
+        with self._comm.clock("solve"):
+            free = FreeMotions(self._operator.assembled(), species) if species else None
+        return free if free and free.found else None
+
+    @cached_property
+    def _floating(self) -> FreeMotions | None:
+        """The constants that nothing fixes."""
+        if free := self._free_constants(self._discretisation.traits.algebraic.may_float):
+            self._algebra.note(free.summary(keeps_means=self._steady))
+        return free
+
+    def _refuse_imbalance(self, u: Array) -> None:
+        """What flows into a floating species must add up to zero."""
+        assert self._floating is not None
+        stage = self._stage
+        reaction = self._reaction(u) / self.weight
+        load = stage.load(self._instant(u) if self._quasilinear else stage.at) - reaction
+        # Terms of a rate may cancel, as opposite charges do. They are known no better than the solution.
+        disturbed = u * (1 + _KNOWN_TO * self._noise) if stage.reaction else u
+        doubt = np.abs(self._reaction(disturbed) / self.weight - reaction)
+        self._floating.refuse_driven(load, lambda: _IMBALANCE * np.abs(load) + doubt)
 
     @cached_property
     def _product(self) -> Operator:
@@ -82,7 +122,35 @@ class ImplicitEquation:
 
     def solve(self, stage: StageData, guess: Array, predicted: bool = True) -> Array:
         """`predicted`: whether the guess is of second order."""
-        self._stage, self.iterations, settings = stage, 0, self._algebra.settings
+        self._stage, self.iterations = stage, 0
+        if self._floating is None:
+            return self._solve(guess, predicted)
+        solution = self._solve(guess if self._steady else self._floating.removed(guess), predicted)
+        self._refuse_imbalance(solution)
+        return solution
+
+    def corrected(self, stage: StageData, rows: Array) -> Array:
+        """The old values, changed so that these rows of a linear equation hold. They must have no mass."""
+        self._stage = stage
+        u = stage.old if self._floating is None else self._floating.removed(stage.old)
+        residual = rows * (self.weight * stage.load(stage.at) - self._product(u))
+        if self._floating:
+            self._refuse_imbalance(u)
+            residual = self._floating.removed(residual, is_load=True)
+        limit = _SATISFIED * self._algebra.settings.rtol
+        # Signs that differ from cell to cell keep the terms of a row from cancelling.
+        sizes = rows * self._product(u * self._noise)
+        for _, index in self._discretisation.space.parts.values():
+            if self._comm.norm(residual[index]) > limit * self._comm.norm(sizes[index]):
+                return u + self.solver(residual)
+        return u
+
+    @cached_property
+    def _noise(self) -> Array:
+        return noise(self._discretisation.space)
+
+    def _solve(self, guess: Array, predicted: bool) -> Array:
+        stage, settings = self._stage, self._algebra.settings
         self._first = not self._steady
         if not self._quasilinear:
             self._right = self.weight * stage.load(stage.at) + (0 if self._steady else self.mass(stage.old))
@@ -154,6 +222,11 @@ class ImplicitEquation:
             if reaction := self._stage.reaction:
                 lagged = self._algebra.settings.nonlinear == "picard" and not self._steady
                 total += self.weight * LinearOperator.of(reaction.lagged(u) if lagged else reaction.slope(u))
+            if reaction and self._discretisation.traits.has_fluxes_in_rates:
+                form = through_fluxes(list(self._discretisation.space.ranks))
+                total += self.weight * LinearOperator.of(
+                    self._discretisation.assembler.matrix(form, at=self._instant(u))
+                )
             return total.assembled()
 
     def _linearised(self, exact: bool, u: Array) -> LinearOperator:
@@ -191,7 +264,8 @@ class ImplicitEquation:
         limit = min(settings.max_iterations, 100) if searching else settings.max_iterations - self.iterations
         iteration = Iteration(replace(settings, max_iterations=limit), patient=True)
         residual = self._residual if searching else None
-        jacobian = Jacobian(self._algebra, partial(self._matrix_at, exact), failure, residual, exact)
+        solver_for = partial(self._solver_for, self._floating)
+        jacobian = Jacobian(self._algebra, partial(self._matrix_at, exact), solver_for, failure, residual, exact)
         try:
             scaled = _Scaled(jacobian, scale)
             solution = scale * self._nonlinear.newton(

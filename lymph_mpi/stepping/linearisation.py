@@ -9,10 +9,11 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.errors import Divergence
-from lymph_mpi.kernels.algebra import Pair
+from lymph_mpi.kernels.algebra import Pair, dot
 from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.kernels.face_batches import FaceBatch
 from lymph_mpi.kernels.forms import Form, Kernel
+from lymph_mpi.kernels.materials import DIFFUSIVE_FLUX
 from lymph_mpi.model.reactions import difference_step
 from lymph_mpi.model.terms import each
 from lymph_mpi.solvers.failures import Indefinite, Singular
@@ -58,6 +59,18 @@ def sensitivity(form: Form, fields: list[str]) -> Form:
     return _each_kernel(form, kernel)
 
 
+def through_fluxes(names: list[str]) -> Form:
+    """The derivative of the species' reaction, on the left-hand side, through the fluxes in their rates."""
+
+    def kernel(u: Any, v: Any, cell: CellBatch) -> Any:
+        slopes, fluxes = cell["slopes by flux"], [cell[DIFFUSIVE_FLUX](name, u, cell) for name in names]
+        slopes = np.where(np.isfinite(slopes), slopes, 0)  # as of the length of a flux that is zero
+        changes = (sum(map(dot, own, fluxes)) for own in slopes)
+        return -sum(change * test.value for change, test in zip(changes, each(v), strict=True))
+
+    return Form(kernel, trusted=True)
+
+
 class Jacobian:
     """A matrix that is made anew at each iterate. With a `residual`, each update is shortened until it helps."""
 
@@ -65,12 +78,14 @@ class Jacobian:
         self,
         algebra: LinearAlgebra,
         matrix_at: Callable[[Array], BlockMatrix],
+        solver_for: Callable[[BlockMatrix, bool], CheckedSolver],
         failure: str,
         residual: Operator | None,
         exact: bool = True,
     ) -> None:
         self._exact = exact  # if not, no shorter update need help, and the whole one is taken then
         self._algebra, self._matrix_at, self._failure, self._residual = algebra, matrix_at, failure, residual
+        self._solver_for = solver_for
         self._solver: CheckedSolver | None = None
         self.definite, self.shortened = True, False
 
@@ -83,7 +98,7 @@ class Jacobian:
 
     def _solve(self, vector: Array) -> Array:
         try:
-            self._solver = self._solver or CheckedSolver(self._algebra, self._matrix, self.definite)
+            self._solver = self._solver or self._solver_for(self._matrix, self.definite)
             return self._solver(vector)
         except (Indefinite, Singular):
             if not self.definite:

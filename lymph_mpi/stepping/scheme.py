@@ -95,7 +95,7 @@ class Scheme(Persistent, ABC):
     def check_penalty(self, discretisation: Discretisation, stiffness: LinearOperator, mass: LinearOperator) -> None:
         """With a small step, the mass hides an indefinite stiffness, and the solution then grows without warning."""
         is_doubtful = discretisation.problem.method.may_be_too_small and not discretisation.traits.may_be_indefinite
-        if self._penalty_checked or not is_doubtful:
+        if self._penalty_checked or not is_doubtful or discretisation.traits.algebraic.names:
             return
         self._penalty_checked = True
         shift = 1e-9 * self.comm.max(float((np.abs(stiffness.diagonal()) / mass.diagonal()).max(initial=0)))

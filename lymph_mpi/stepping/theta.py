@@ -102,6 +102,13 @@ class ThetaMethod(FirstOrderScheme):
         state = self._state(start, step, Values(levels[-1].species, reacted.states), carried | {REACTION: reaction})
         return Attempt(start, state, lag=self._lag(reacted, change, state.solution))
 
+    def _with_consistent_end(self, attempt: Attempt) -> Attempt:
+        """The level within the step is kept, as it no longer follows from the two ends."""
+        state = attempt.state
+        within = self._within(state.solution, state.levels[PREVIOUS], state.levels.get(MEAN))
+        state = replace(state, levels={**state.levels, MEAN: within})
+        return attempt._replace(state=self._consistent(state, state.time))
+
     def stage(self, state: State) -> Stage:
         if PREVIOUS not in state.levels:
             return super().stage(state)
@@ -122,7 +129,8 @@ class ThetaMethod(FirstOrderScheme):
 
     def stages(self, state: State) -> list[tuple[float, Stage]]:
         whole = self.stage(state)
-        if MEAN not in state.levels or not state.discretisation.traits.has_changing_coefficients:
+        is_in_halves = state.step.damped and MEAN in state.levels
+        if not (is_in_halves and state.discretisation.traits.has_changing_coefficients):
             return [(1.0, whole)]
         ends = state.polynomials
         middles = [Field(end.space, 2 * mean.coefficients - end.coefficients) for end, mean in _pairs(ends, whole)]
@@ -152,9 +160,11 @@ class ThetaMethod(FirstOrderScheme):
                 return True
         before, after = (self.load_at(discretisation, TimeAverage.at(t), stage.at) for t in (step.start, step.end))
         driven = 0.0 if jumps else weight * (after - before)
+        # Species without capacity follow the others. Only when they jump is the step's forecast of them wrong.
+        stored = ~discretisation.without_capacity if discretisation.traits.algebraic.names and not jumps else 1.0
         for count in range(_FILTERS):
             change = change - equation.solver(equation.mass(change) + (0.0 if count else driven))
-            if size_of(change / 2, now) < VISIBLE:
+            if size_of(stored * change / 2, now) < VISIBLE:
                 return False
         return True
 

@@ -109,11 +109,15 @@ class TrBdf2(FirstOrderScheme):
         state = self._state(start, step, end, {MEAN: middle.species, SLOPE: last_slope, REACTION: last_forcing})
         return Attempt(start, state, tuple(errors), self._lag(late, end.species - turn, state.solution))
 
+    def _with_consistent_end(self, attempt: Attempt) -> Attempt:
+        """The last stage has seen to that. Those species follow the others, and have no error of their own."""
+        return attempt._replace(errors=(_where_stored(attempt, attempt.errors[0]), *attempt.errors[1:]))
+
     def filtered(self, attempt: Attempt) -> Field:
         """The estimate for the solution, without the stiff modes that the next step would damp anyway."""
         error = attempt.errors[0]
         equation = self.equation(attempt.state.discretisation, _DIAGONAL * attempt.step.length)
-        return Field(error.space, equation.solver(equation.mass(error.coefficients)))
+        return _where_stored(attempt, Field(error.space, equation.solver(equation.mass(error.coefficients))))
 
     def stage(self, state: State) -> Stage:
         if SLOPE not in state.levels or not state.step.window:
@@ -135,6 +139,14 @@ class TrBdf2(FirstOrderScheme):
 
     def history(self, state: State) -> Mapping[str, float]:
         return {"step_length": state.step.length, **super().history(state)}
+
+
+def _where_stored(attempt: Attempt, error: Field) -> Field:
+    """Zero in the species without capacity."""
+    discretisation = attempt.state.discretisation
+    if not discretisation.traits.algebraic.names:
+        return error
+    return Field(error.space, np.where(discretisation.without_capacity, 0.0, error.coefficients))
 
 
 def _mean(first: Array, last: Array) -> Array:

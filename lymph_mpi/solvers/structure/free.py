@@ -1,7 +1,7 @@
 """The constants and rigid motions that a matrix does not resist, on each piece of the mesh."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from lymph_mpi.solvers.failures import WEAKLY_HELD, Singular
 from lymph_mpi.solvers.structure.linear_functions import slope_coefficients
 from lymph_mpi.solvers.structure.pieces import pieces_of
 from lymph_mpi.solvers.structure.rows import RowSizes, field_numbers
+from lymph_mpi.space.space import Space
 
 # A motion is free if its forces are small in every cell, however soft, and its energy is round-off. The forces alone
 # would not do: a roller whose vertices miss their line by 1e-10 leaves forces of that size, but no energy.
@@ -33,7 +34,9 @@ def _point(coordinates: Array, size: float) -> str:
 class FreeMotions:
     """They are linear functions, so the blocks of degree 1 tell all. Everything here is collective."""
 
-    def __init__(self, matrix: BlockMatrix) -> None:
+    def __init__(self, matrix: BlockMatrix, only: Collection[str] = ()) -> None:
+        """With `only`, the other fields are not tried."""
+        self._tried = only or matrix.space.ranks
         self._comm, mesh = matrix.space.comm, matrix.space.mesh
         self._space = space = matrix.space.with_degrees(np.ones(mesh.count, dtype=np.int64))
         self._index = ranges(matrix.space.offsets[: mesh.owned], space.sizes[: mesh.owned])
@@ -48,7 +51,7 @@ class FreeMotions:
         self._modes, self._free = self._select(low)
         self.found = bool(self._free.any()) and not self._rows.empty_cells
         # In a lone scalar field, any term in its values fixes the constant.
-        if self.found and self._free.shape == (1, 1) and self._comm.any(matrix.acts_on_values):
+        if self.found and not only and self._free.shape == (1, 1) and self._comm.any(matrix.acts_on_values):
             raise Singular(WEAKLY_HELD)
 
     def _sums(self, values: Array) -> Array:
@@ -72,7 +75,8 @@ class FreeMotions:
         self._centres = sums[:, 1:] / sums[:, :1]
         self._names: list[tuple[str, tuple[int, ...]]] = []
         vectors = []
-        for name, (alone, index) in space.parts.items():
+        for name in self._tried:
+            alone, index = space.parts[name]
             cells, count = np.flatnonzero(alone.sizes[: mesh.owned]), dimension ** alone.ranks[name]
             functions = np.zeros((1 + dimension, len(cells), 1 + dimension))  # 1 and the coordinates
             functions[0, :, 0] = np.sqrt(mesh.measure[cells])
@@ -166,7 +170,7 @@ class FreeMotions:
             "be held somewhere: add a [[boundary]] of kind dirichlet or roller against it, or balance the loads."
         )
 
-    def summary(self) -> str:
+    def summary(self, keeps_means: bool = False) -> str:
         count, pieces = int(self._free.sum()), int(self._free.any(axis=1).sum())
         shares = np.abs(self._gram(self._candidates, self._modes)).sum(axis=(0, 2))
         shares /= np.sqrt(self._sums(self._candidates**2).max(axis=0)) + 1e-300
@@ -174,17 +178,21 @@ class FreeMotions:
         kinds = dict.fromkeys("rigid motion" if self._space.ranks[name] else "constant" for name in names)
         what = " or ".join(kind + "s" * (count > 1) for kind in kinds)
         place = f", on {pieces} of the {self._pieces} pieces of the mesh" * (self._pieces > 1)
+        mean = "the mean of [initial], by default zero," if keeps_means else "a mean of zero"
         return (
             f"Nothing fixes {count} {what} in {', '.join(names)}{place}. The loads are in balance, so the solution is "
-            f"given with a mean of zero in {'each' if count > 1 else 'it'}."
+            f"given with {mean} in {'each' if count > 1 else 'it'}."
         )
 
     def held(self, matrix: BlockMatrix) -> BlockMatrix:
-        """With one spring for each free motion. They are just enough, so under balanced loads they carry no force.
+        return combine([(1.0, matrix), (1.0, self.springs(matrix.space))])
+
+    def springs(self, space: Space) -> BlockMatrix:
+        """One for each free motion. They are just enough, so under balanced loads they carry no force.
 
         Each goes on the unknown where the motions that are still free move most against the most stiffness.
         """
-        space, mesh = matrix.space, matrix.space.mesh
+        mesh = space.mesh
         cells, piece, left = self._cell, self._piece, self._modes * self._rows.scale / self._unit
         order = (mesh.rows[cells] << 16 | np.arange(len(cells)) - self._space.offsets[cells]).astype(float)
         springs = BlockMatrix(space)
@@ -202,4 +210,4 @@ class FreeMotions:
                 block, within = np.zeros((1, space.sizes[cell], space.sizes[cell])), row - self._space.offsets[cell]
                 block[0, within, within] = self._rows.scale[row] ** 2 * (-1 if self._rows.constrains[row] else 1)
                 springs.add(np.array([cell]), block)
-        return combine([(1.0, matrix), (1.0, springs)])
+        return springs
