@@ -3,7 +3,7 @@
 A steady problem is the same without the mass.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ from lymph_mpi.solvers.linear import CheckedSolver, LinearAlgebra, Operator, noi
 from lymph_mpi.solvers.settings import SolverSettings
 from lymph_mpi.solvers.structure.free import FreeMotions
 from lymph_mpi.space.field import Field
+from lymph_mpi.space.modes import quotient
 from lymph_mpi.stepping.linearisation import Jacobian, applied, sensitivity, through_fluxes
 from lymph_mpi.stepping.scheme import Scheme
 
@@ -36,6 +37,7 @@ SHORTER_STEP = (
 _BETTER_START = "Give [initial] values nearer to the solution, or step towards it in time. There may also be none."
 _IMBALANCE = 5e-3  # of the absolute load of a floating species, which is how well rough data are integrated
 _KNOWN_TO = 1e-6  # of a solution, after many steps
+_SMALL_CHANGE = 1e-4
 _SATISFIED = 100  # times solver.rtol: the residual, beside its terms, that solves leave anyway
 
 
@@ -160,23 +162,34 @@ class ImplicitEquation:
             # Without an extrapolation to start from, a predictor keeps it second order.
             self.iterations = 1 if predicted else 2
             return self._image(guess if predicted else self._image(guess))
-        scale = self._scale(guess)
+        floors = self._floors(guess)
+        scale = self._scale(guess, floors)
         solution = self._iterate(guess, scale)
         if self._steady:
             # Beside a huge, wrong iterate any update looks small.
             residuals = [self._comm.norm(self._residual(u)) for u in (guess / 2, guess, solution)]
             if residuals[-1] > 100 * np.nansum(residuals[:2]):
                 raise Divergence(f"Newton's iteration has run away. {self._remedy}")
-        if np.ndim(scale) and self._comm.any((np.abs(np.log10(self._scale(solution) / scale)) > 1).any()):
-            return self._iterate(solution, self._scale(solution))
+        if np.ndim(scale) and self._comm.any((np.abs(np.log10(self._scale(solution, floors) / scale)) > 1).any()):
+            return self._iterate(solution, self._scale(solution, floors))
         return solution
 
-    def _scale(self, u: Array) -> Any:
+    def _floors(self, u: Array) -> dict[str, float]:
+        """A species without capacity may be all round-off. How far a small change of the others moves it is a size."""
+        names, parts = self._discretisation.traits.algebraic.names, self._discretisation.space.parts
+        if not names or len(parts) == 1:
+            return {}
+        change = self._residual(u * (1 + _SMALL_CHANGE * self._noise)) - self._residual(u)
+        moved = np.nan_to_num(quotient(change, self._operator.diagonal()))
+        return {name: self._comm.norm(moved[parts[name][1]]) for name in names}
+
+    def _scale(self, u: Array, floors: Mapping[str, float]) -> Any:
         """The size of each unknown's field, so that a small field converges like a large one."""
         parts = self._discretisation.space.parts
         if len(parts) == 1:
             return 1.0
-        sizes, scale = [self._comm.norm(u[index]) for _, index in parts.values()], np.empty(len(u))
+        sizes = [max(self._comm.norm(u[index]), floors.get(name, 0.0)) for name, (_, index) in parts.items()]
+        scale = np.empty(len(u))
         for size, (_, index) in zip(sizes, parts.values(), strict=True):
             scale[index] = size or max(sizes) or 1.0
         return scale

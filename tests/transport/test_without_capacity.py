@@ -192,16 +192,13 @@ def test_a_computed_flow_carries_an_even_concentration_past_clay():
     assert found["clay"] == pytest.approx(1, abs=2e-3)
 
 
-def test_a_flow_that_cannot_change_is_assembled_once():
+def test_a_flow_that_cannot_change_needs_no_iteration():
     """A source that is zero, but written in t, hides that."""
-    time = {"end": 0.4, "step": 0.2}
-    runs = [
-        lm.run(
-            SYSTEM | AQUIFER, overrides={"time": time, "initial.c": "1 - x", "material.0.source.h": zero}, quiet=True
-        )
-        for zero in (0, "t > 5")
-    ]
-    assert runs[0].summary["measures"] == pytest.approx(runs[1].summary["measures"], rel=1e-6)
+    changes = {"time": {"end": 0.4, "step": 0.2}, "initial.c": "1 - x", "solver.max_iterations": 1}
+    kept = lm.run(SYSTEM | AQUIFER, overrides=changes, quiet=True).summary
+    changes |= {"material.0.source.h": "t > 5", "solver.max_iterations": 100}
+    iterated = lm.run(SYSTEM | AQUIFER, overrides=changes, quiet=True).summary
+    assert kept["measures"] == pytest.approx(iterated["measures"], rel=1e-6)
 
 
 def test_exact_data_know_the_fluxes():
