@@ -15,6 +15,7 @@ from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.kernels.face_batches import SideBatch
 from lymph_mpi.kernels.instant import START, Instant
 from lymph_mpi.model.rates import Rates, reacts
+from lymph_mpi.model.structure import Upwinded
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.problem.validation import smallest_eigenvalue
 from lymph_mpi.space.field import Field
@@ -34,12 +35,13 @@ class Terms(NamedTuple):
     length: Array  # ℓ = diameter / degree
     reaction: Array  # (fields, fields): the linear one
     capacity: Array  # (fields, fields)
+    speed: Array  # (fields,): of an upwinded flow; on a side, outwards
 
 
 class CellTerms(NamedTuple):
     """The coefficients at one point of each owned cell."""
 
-    diffusivity: Array  # (cells, fields): the least in any direction
+    diffusivity: Array  # (cells, fields): the least in any direction, with that of upwinding
     reaction: Array  # (cells, fields, fields): the linear one
     capacity: Array  # (cells, fields)
 
@@ -109,7 +111,9 @@ class Equation:
             for batch in self.assembler.batcher.few(cells, inside):
                 stiffness, mass = (self.coupling(name, "cell", batch)[..., 0] for name in ("stiffness", "mass"))
                 least = [smallest_eigenvalue(stiffness[k, 1:, count + k :: count]) for k in range(count)]
-                found.diffusivity[batch.cells] = np.transpose(least)
+                length = (batch.diameter / batch.degree)[0, 0, :, 0]
+                upwinding = length * np.linalg.norm(self._velocities(stiffness), axis=1)
+                found.diffusivity[batch.cells] = np.transpose(least + upwinding)
                 found.reaction[batch.cells] = stiffness[:, 0, :count].transpose(2, 0, 1)
                 found.capacity[batch.cells] = diagonal(mass[:, 0, :count]).T
         return found
@@ -146,19 +150,26 @@ class Equation:
         if isinstance(batch, SideBatch):
             normal = batch.normal[:, 0, 0]
             weights = (normal[:, None] * stiffness[:, 1:]).sum(axis=1)
+            speed = (self._velocities(stiffness) * normal).sum(axis=1)
             diffusivity = [(normal[:, None] * tensor * normal).sum(axis=(0, 1)) for tensor in tensors]
         else:
             first = -stiffness[:, 0]
             for axis in range(self._dimension if stiffness.shape[-1] > 1 else 0):
                 first = first + self._coupling_slope(batch, axis)[:, 1 + axis]
             weights = np.concatenate([first, *stiffness[:, 1:].swapaxes(0, 1)], axis=1)
+            speed = np.linalg.norm(self._velocities(stiffness), axis=1)
             diffusivity = [smallest_eigenvalue(tensor) for tensor in tensors]
         length, capacity = (batch.diameter / batch.degree)[0, 0], self.coupling("mass", "cell", batch)[:, 0, :count]
-        terms = Terms(weights, np.array(diffusivity), length, stiffness[:, 0, :count], capacity)
+        terms = Terms(weights, np.array(diffusivity), length, stiffness[:, 0, :count], capacity, speed)
         # At every point, they would outgrow the budget of the batch's tables.
         if weights.shape[-1] == 1 and not self._discretisation.traits.has_changing_coefficients:
             self._known[batch] = terms
         return terms
+
+    def _velocities(self, stiffness: Array) -> Array:
+        """(fields, dimension), from the coupling in a cell."""
+        is_upwinded = isinstance(self._discretisation.problem.model, Upwinded)
+        return -np.array([stiffness[k, 1:, k] for k in range(self.count)]) * is_upwinded
 
     def _coupling_slope(self, batch: CellBatch, axis: int) -> Array:
         points, weights = batch.quadrature

@@ -88,7 +88,7 @@ class _Residuals:
 
     def at_least_floor(self, diffusivity: Array, terms: Terms) -> Array:
         rest = np.abs(diagonal(terms.reaction)) + diagonal(terms.capacity) / self.stage.length
-        return np.maximum(diffusivity, FLOOR * terms.length**2 * rest)
+        return np.maximum(diffusivity + terms.length * np.abs(terms.speed), FLOOR * terms.length**2 * rest)
 
     def cell(self, batch: CellBatch) -> list[Array]:
         stage, load = self.stage, self.load("cell", batch)
@@ -138,6 +138,7 @@ class _Residuals:
         for k, value in fixed.items():
             jump = values[k] - value
             squares[k] = terms.diffusivity[k] * (side.penalty * jump**2 + terms.length * side.tangential_square(jump))
+            squares[k] = squares[k] + np.maximum(-terms.speed[k], 0) * jump**2
         return squares + self.none
 
     def fixed_values(self, side: SideBatch) -> dict[int, Array]:

@@ -21,7 +21,7 @@ from lymph_mpi.model.model import Model
 from lymph_mpi.model.parameters import Parameter
 from lymph_mpi.physics.transport import transport_keys
 from lymph_mpi.problem.entries import Entry, PointSource, takes_changing_coefficients
-from lymph_mpi.problem.fluxes import flux_symbols
+from lymph_mpi.problem.fluxes import flux_symbols, fluxes_in
 from lymph_mpi.problem.problem import Problem
 
 
@@ -65,7 +65,9 @@ class _Reader:
                 if name not in words and not callable(part):
                     extra = self.fields | ({"u": variable(Solution("u"))} if self.uses_solution(name) else {})
                     ranks = (VOIGT,) if any(p.rank == VOIGT for p in self.declared(name)) else (0, 1, 2)
-                    read_coefficient(section.full(name), part, symbols | extra, ranks, self.dimension)
+                    read = read_coefficient(section.full(name), part, symbols | extra, ranks, self.dimension)
+                    if key == "on" and fluxes_in([read]):
+                        raise InputError(f"{read.name} decides a flux, so it cannot use one. Use the fields instead.")
         if self.catalogue is None:
             return Entry(section.name, None, where, given)
         codes_of = self.catalogue.region_codes if key == "regions" else self.catalogue.boundary_codes

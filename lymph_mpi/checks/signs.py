@@ -5,6 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.expressions.graph import ZERO, substitute
+from lymph_mpi.expressions.variables import Solution
 from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.kernels.instant import Instant, TimeAverage
 from lymph_mpi.model.parameters import value_label
@@ -27,7 +29,7 @@ class Signs:
 
     def is_kept(self, name: str) -> bool:
         """A rate may be safe at zero only while other fields are non-negative, so they are judged together."""
-        if self._data_of(name) != (True, True):
+        if self._data_of(name) != (True, True) or self._is_pushed_at_zero(name):
             return False
         names = [own for own in self._rates.names if self._data_of(own)[0]]
         while name in names and reacts(self._rates.model):
@@ -36,6 +38,17 @@ class Signs:
                 break
             names = [own for own in names if own not in consumed]
         return name in names
+
+    def _is_pushed_at_zero(self, name: str) -> bool:
+        """Whether another species' gradient gives it a flux where there is none of it."""
+        pushes = (
+            substitute(entry, {Solution(name): 0})
+            for table in self._discretisation.binding.materials.tables
+            for key, value in table.items()
+            if key.startswith(f"cross_diffusivity.{name}.")
+            for entry in value.entries
+        )
+        return self._discretisation.comm.any(any(push is not ZERO for push in pushes))
 
     @cached_property
     def _times(self) -> list[float]:

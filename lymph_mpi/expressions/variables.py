@@ -53,4 +53,9 @@ class Flux(Solution):
     axis: int = 0
 
 
+@dataclass(frozen=True)
+class FluxOfJump(Flux):
+    """The part of that flux which sits on a face, where the field jumps. It is an integral across the face."""
+
+
 Variable: TypeAlias = str | Normal | Inside | CellArray | Solution

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -156,9 +157,9 @@ class CellBatch(BatchPoints):
         species = self.evaluate(self._context.scene.at.solution[0])
         return self[DIFFUSIVE_FLUX](name, species, self)
 
-    def _flux(self, name: str) -> Array:
-        """What formulas mean by the flux of a species."""
-        return self._own_flux(name)
+    def _flux(self, flux: Flux) -> Array:
+        """All components of what formulas mean by it."""
+        return self._own_flux(flux.field)
 
     def _for_coefficients(self) -> dict[str, Array]:
         return self.solution_values()
@@ -179,7 +180,7 @@ class CellBatch(BatchPoints):
             if name in ("t", MATERIAL_TIME):
                 return np.float64(at.time if name == "t" else time)
             if isinstance(name, Flux):
-                return flux(name.field)[name.axis, 0, 0][rows]
+                return flux(replace(name, axis=0))[name.axis, 0, 0][rows]
             return (fields[name.field][0, 0] if isinstance(name, Solution) else self._variable(name))[rows]
 
         flux = cache(self._flux) if coefficient.fields else self._flux
@@ -206,7 +207,7 @@ class CellBatch(BatchPoints):
 
     def look_up(self, name: Variable) -> Array:
         """A flux, or a variable of formulas that does not change in time: (items, 1 or points)."""
-        return self._flux(name.field)[name.axis, 0, 0] if isinstance(name, Flux) else self._variable(name)
+        return self._flux(name)[name.axis, 0, 0] if isinstance(name, Flux) else self._variable(name)
 
     def refuse(self, wrong: Array, fault: str, rows: Array | slice = slice(None)) -> None:
         """Raise an error that names the first point where `wrong` holds."""

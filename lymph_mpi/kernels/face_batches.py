@@ -14,6 +14,8 @@ from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.calculus import one_sided
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.expressions.variables import (
+    Flux,
+    FluxOfJump,
     Inside,
     Normal,
     Variable,
@@ -64,34 +66,35 @@ class SideBatch(CellBatch):
             beyond = {name: self._merged([value] * len(self._by_material), {}) for name, value in held.items()}
         return values | {name: (values[name] + value) / 2 for name, value in beyond.items()}
 
-    def _flux(self, name: str) -> Array:
+    def _flux(self, flux: Flux) -> Array:
         """Across the face it is the method's own flux. A velocity that follows it then has no sources on faces."""
-        own = self._own_flux(name)
-        outward = self._outward_flux(name, dot(own, self.normal))
+        name, other, face = flux.field, self._opposite and self._opposite(), self._face and self._face()
+        table = self._context.scene.tables[self._materials[0]]
+        value, conormal = self._species_value(name), dot(self[f"diffusivity.{name}"], self.normal)
+        kind, own = table.get(f"kind.{name}"), self._own_flux(name)
+        outward, weighted_jump = dot(own, self.normal), 0 * value
+        if other and face:
+            k = Pair(dot(conormal, self.normal), dot(dot(other[f"diffusivity.{name}"], self.normal), self.normal))
+            penalty = face.weighted_penalty(k if face.plus is self else Pair(k.minus, k.plus))
+            jump = value - other._species_value(name)
+            outward = average(Pair(outward, dot(other._own_flux(name), self.normal)), k) + penalty * jump
+            weighted_jump = plus_weight(k) * jump
+        elif kind == "dirichlet":
+            weighted_jump = value - self._merged([table["held values"][name]] * len(self._by_material), {})
+            outward = outward + self.penalty * dot(conormal, self.normal) * weighted_jump
+        elif kind in ("neumann", "robin") and not self.has(f"velocity.{name}"):
+            inflow = self[table[f"key of value.{name}"]]
+            outward = (self[f"coefficient.{name}"] if kind == "robin" else 0) * value - inflow
+        if isinstance(flux, FluxOfJump):
+            return conormal * weighted_jump
         return own + (outward - dot(own, self.normal)) * self.normal
 
-    def _outward_flux(self, name: str, own: Array) -> Array:
-        other, face = self._opposite and self._opposite(), self._face and self._face()
-        position = list(self._context.scene.at.solution[0].space.ranks).index(name)
-
-        def value(side: SideBatch) -> Array:
-            functions = side.evaluate(self._context.scene.at.solution[0])
-            return (functions if isinstance(functions, Function) else functions[position]).value
-
-        def along_normal(side: SideBatch) -> Array:
-            return dot(dot(side[f"diffusivity.{name}"], side.normal), side.normal)
-
-        if other and face:
-            k = Pair(along_normal(self), along_normal(other))
-            mean = average(Pair(own, dot(other._own_flux(name), self.normal)), k)
-            return mean + face.weighted_penalty(k if face.plus is self else Pair(*k[::-1])) * (
-                value(self) - value(other)
-            )
-        table = self._context.scene.tables[self._materials[0]]
-        if table.get(f"kind.{name}") == "dirichlet":
-            fixed = self._merged([table["held values"][name]] * len(self._by_material), {})
-            return own + self.penalty * along_normal(self) * (value(self) - fixed)
-        return own
+    def _species_value(self, name: str) -> Array:
+        species = self._context.scene.at.solution[0]
+        functions = self.evaluate(species)
+        return (
+            functions if isinstance(functions, Function) else functions[list(species.space.ranks).index(name)]
+        ).value
 
     @cached_property
     def _reduction(self) -> Reduction:

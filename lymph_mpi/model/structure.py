@@ -31,3 +31,7 @@ class SeparateSpecies:
 
     def diffusive_flux(self, name: str, u: Any, cell: Cell) -> Array:
         raise NotImplementedError
+
+
+class Upwinded:
+    """A model whose fluxes have a part velocity * u, which faces take from upstream. That damps as diffusion does."""

@@ -4,16 +4,20 @@ With both, the flux of a field n is  velocity n - diffusivity ∇n - Σ cross_di
 kernels to those of the model that it is composed with. A case that uses neither runs the plain model.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.expressions.calculus import derivative
+from lymph_mpi.expressions.graph import ZERO, Expression, variable
+from lymph_mpi.expressions.variables import Flux, FluxOfJump
 from lymph_mpi.kernels.algebra import Function, Pair, average, dot, jump, plus_weight
 from lymph_mpi.kernels.arguments import Cell, Face, Side
 from lymph_mpi.model.model import Model
 from lymph_mpi.model.parameters import Condition, Parameter, value_label
+from lymph_mpi.model.structure import Upwinded
 from lymph_mpi.model.terms import Term, each
 from lymph_mpi.physics.diffusion import Diffusion
 from lymph_mpi.physics.system import ReactionSystem
@@ -57,7 +61,7 @@ class _AddedTerms(Model[Any]):
     plain: Model[Any]
     added_tensors: tuple[str, ...] = ()  # the keys of further diffusivities
 
-    def added(self, terms: Term, more: Iterator[tuple[Species, Array]]) -> Term:
+    def added(self, terms: Term, more: Iterable[tuple[Species, Array]]) -> Term:
         """The sum, by field."""
         by_field = dict(terms) if isinstance(terms, Mapping) else {next(iter(self.fields)): terms}
         for species, term in more:
@@ -105,12 +109,34 @@ class _Carried(_AddedTerms):
         )
 
 
-class Advection(_Carried):
+def _of_jumps(velocity: Expression) -> Expression:
+    """What the fluxes in a component of a velocity add to it on a face."""
+    fluxes = sorted((name for name in velocity.names if isinstance(name, Flux)), key=repr)
+    return sum((derivative(velocity, flux) * variable(FluxOfJump(flux.field, flux.axis)) for flux in fluxes), ZERO)
+
+
+class Advection(_Carried, Upwinded):
     """∇·(velocity u), with the upwind flux. Neumann and Robin data are the total flux, so those faces get no term."""
 
     def _is_outflow(self, kind: str) -> bool:
         """A model's own condition of that name brings its own terms."""
         return kind == "outflow" and kind not in self.plain.conditions
+
+    def derive(self, given: dict[str, Any]) -> dict[str, Any]:
+        return super().derive(given) | {
+            f"velocity of jumps{species.suffix}": list(map(_of_jumps, given[f"velocity{species.suffix}"]))
+            for species in self.carried
+        }
+
+    def _carried_by_jumps(self, u: Any, v: Any, side: Side) -> Iterator[tuple[Species, Array]]:
+        """The cell's term, for the part of a flux that sits on its faces.
+
+        With it, a velocity that follows a flux has the divergence that this flux's own equation gives it, so it
+        keeps an even concentration even.
+        """
+        for species in self.carried:
+            if (velocity := side[f"velocity of jumps{species.suffix}"]).any():
+                yield species, -species.of(u).value * dot(velocity, species.of(v).grad)
 
     def stiffness(self, u: Any, v: Any, cell: Cell) -> Term:
         def term(species: Species) -> Array:
@@ -125,7 +151,9 @@ class Advection(_Carried):
             flux: Array = speeds.plus * values.plus.value - speeds.minus * values.minus.value
             return flux * jump(species.on_both_sides(v))
 
-        return self.added(super().interior(u, v, face), ((species, term(species)) for species in self.carried))
+        upwind = ((species, term(species)) for species in self.carried)
+        plus, minus = map(self._carried_by_jumps, u, v, (face.plus, face.minus))
+        return self.added(super().interior(u, v, face), [*upwind, *plus, *minus])
 
     def boundary(self, u: Any, v: Any, face: Side) -> Term:
         leaving = (
@@ -133,7 +161,7 @@ class Advection(_Carried):
             for species in self.carried
             if species.condition(face) == "dirichlet" or self._is_outflow(species.condition(face))
         )
-        return self.added(super().boundary(u, v, face), leaving)
+        return self.added(super().boundary(u, v, face), [*leaving, *self._carried_by_jumps(u, v, face)])
 
     def boundary_load(self, v: Any, face: Side) -> Term:
         def term(species: Species) -> Array:

@@ -256,6 +256,7 @@ class Problem:
             values |= {key: own[key] for key in (label, *own["condition parameters"])} | {f"kind.{name}": own["kind"]}
             values["kind"] = own["kind"] if values.get("kind", own["kind"]) == own["kind"] else "mixed"
             values["loads"] += (label,)
+            values[f"key of value.{name}"] = label
             for key in ("condition parameters", "held values", "essential"):
                 values[key] = values[key] | own.get(key, {})
         return values

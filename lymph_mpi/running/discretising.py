@@ -25,6 +25,7 @@ from lymph_mpi.legendre import mode_count
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.mesh.distributed.storage import read_slices
 from lymph_mpi.model.rates import reacts
+from lymph_mpi.model.structure import Upwinded
 from lymph_mpi.output.snapshot import Snapshot, record_of, stored_rows
 from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.tables import Table
@@ -142,7 +143,9 @@ def _note_selections(case: Case, discretisation: Discretisation, note: Note) -> 
         if not count:
             note(f"{entry.name} chooses no cell, so it has no effect.")
     if free := comm.sum(binding.unselected_faces):
-        note(f"{free} boundary faces are in no [[boundary]], so they have zero flux.")
+        walls = ' A flow cannot leave through them, as it can through kind = "outflow".'
+        closed = f"{free} boundary faces are in no [[boundary]], so they have zero flux."
+        note(closed + walls if isinstance(problem.model, Upwinded) else closed)
 
 
 def discretised(

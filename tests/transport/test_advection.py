@@ -184,3 +184,29 @@ def test_a_models_own_velocity_keeps_its_meaning_and_others_gain_one():
 def test_refusals(material, message):
     with pytest.raises(lm.InputError, match=message):
         summary({"model": "poisson", "mesh": {"grid": [1, 1]}, "material": [{"diffusivity": 1} | material]})
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("diffusivity", [0, 1e-8])
+def test_the_estimate_bounds_the_error_of_a_carried_layer(diffusivity):
+    case = {
+        "model": "poisson",
+        "mesh": {"voronoi": 30},
+        "material": [{"diffusivity": diffusivity, "velocity": [1, 0.5]}],
+        "boundary": [{"on": "all", "kind": "dirichlet"}],
+        "exact": {"u": "tanh(8*(y - 0.5*x - 0.2))"},
+    }
+    found = summary(case, adapt={"max_degree": 7, "tolerance": 3e-3})
+    assert found["estimate"] / 6 < found["errors"]["u"]["dg"] < found["estimate"] < 3e-3
+    assert len(found["degrees"]) > 2
+
+
+def test_steps_by_tolerance_carry_a_wave_round():
+    case = {
+        "model": "heat",
+        "mesh": {"grid": [4, 1], "periodic": ["x"]},
+        "material": [{"diffusivity": 0, "velocity": [1, 0], "source": 0}],
+        "exact": {"u": "sin(2*pi*(x - t))"},
+        "space": {"degree": 5},
+    }
+    assert summary(case, time={"end": 1, "tolerance": 1e-3})["errors"]["u"]["l2"] < 2 * 2e-3

@@ -108,3 +108,11 @@ def test_refusals(given, message):
     material = {"diffusivity": 1, "cross_diffusivity": given}
     with pytest.raises(lm.InputError, match=message):
         summary({"mesh": {"grid": [1, 1]}, "material": [material], "time": {"end": 1, "step": 1}})
+
+
+def test_a_species_that_is_pushed_where_there_is_none_may_go_negative():
+    material = {"diffusivity": 1, "cross_diffusivity": {"A": {"b": 0.5}}}
+    case = {"mesh": {"grid": [4, 1]}, "material": [material], "initial": {"A": 1e-3, "b": "2 + cos(pi*x)"}}
+    found = summary(case, time={"end": 0.1, "step": 0.02}, output={"probes": [[0, 0.5]]})
+    assert found["probes"]["A"][0] < -0.1
+    assert not found["warnings"]

@@ -185,11 +185,13 @@ AQUIFER = {
 
 
 @pytest.mark.mpi
-def test_a_computed_flow_carries_an_even_concentration_past_clay():
-    found = summary(AQUIFER, time={"end": 2, "step": 0.5, "theta": 1})["measures"]
+@pytest.mark.parametrize("inlet", [{}, {"kind": "neumann"}, {"kind": "robin", "coefficient": 2}])
+def test_a_computed_flow_carries_an_even_concentration_past_clay(inlet):
+    boundaries = [*AQUIFER["boundary"], AQUIFER["boundary"][0] | {"fields": ["h"]} | inlet]
+    found = summary(AQUIFER, time={"end": 2e4, "step": 1e4}, boundary=boundaries)["measures"]
     assert found["hleft"] == pytest.approx(-found["hright"], rel=1e-10)
-    assert (found["cleft"], found["cright"]) == pytest.approx((found["hleft"], found["hright"]), rel=2e-3)
-    assert found["clay"] == pytest.approx(1, abs=2e-3)
+    assert (found["cleft"], found["cright"]) == pytest.approx((found["hleft"], found["hright"]), rel=1e-8)
+    assert found["clay"] == pytest.approx(1, abs=1e-8)
 
 
 def test_a_flow_that_cannot_change_needs_no_iteration():
@@ -225,7 +227,7 @@ def test_exact_data_know_the_fluxes():
         ({"material.0.capacity.T": -1}, "capacity.T must be positive"),
         ({"time.theta": 0}, "needs implicit steps"),
         ({"material.0.diffusivity.V": "1 + flux_V_x^2"}, "follows from it"),
-        ({"boundary.0.value": "flux_T_x"}, "cannot depend on it"),
+        ({"boundary.0.value": "flux_T_x"}, "cannot use one"),
     ],
 )
 def test_refusals(changes, message):
