@@ -65,6 +65,7 @@ class FirstOrderScheme(Scheme):
         self._kinetics: Kinetics | None = None
         self._iterations = 0
         self._at_an_instant: ImplicitEquation | None = None
+        self._first_step = 0  # the number of that on this discretisation
 
     def initial(self, discretisation: Discretisation, time: float) -> State:
         state = super().initial(discretisation, time)
@@ -115,6 +116,7 @@ class FirstOrderScheme(Scheme):
         while self._equations:
             self._equations.popitem()[1].close()
         self._drop_instant()
+        self._first_step = 0
         self._loads, self._reaction, self._kinetics = {}, None, None
         super().release()
 
@@ -125,13 +127,24 @@ class FirstOrderScheme(Scheme):
         """With those species as their equations have them at the step's end."""
 
     def _consistent_start(self, start: State, step: Step) -> State:
-        """They jump with the data, and the rates' forecast starts from them. So do coefficients that are kept."""
-        if step.window and step.after_switch:
-            return self._consistent(start, max(step.start, step.window[0]))
-        if step.damped:
-            return self._consistent(start, step.start + _JUST_AFTER * step.length)
-        is_frozen = start.discretisation.traits.algebraic.freeze_coefficients
-        return self._consistent(start, step.start) if is_frozen and not self._equations else start
+        """They jump with the data and with the degrees, and a step's forecast and extrapolation start from them."""
+        self._first_step = self._first_step or step.number
+        before = min(start.time, start.step.window[1]) if start.step.window else start.time
+        after = max(step.start, step.window[0]) if step.window else step.start + step.damped * _JUST_AFTER * step.length
+        may_jump = step.after_switch or step.damped
+        jumps = may_jump and not self._holds_alike(start, TimeAverage.at(before), TimeAverage.at(after))
+        return self._consistent(start, after) if jumps or step.number == self._first_step else start
+
+    def _holds_alike(self, state: State, first: TimeAverage, second: TimeAverage) -> bool:
+        """Whether their equations are linear, and the same with the data taken at either times."""
+        discretisation, traits = state.discretisation, state.discretisation.traits
+        if traits.algebraic.react or traits.dependence_in_steps:
+            return False
+        if first == second:
+            return True
+        at, rows = self._instant(state, first, Values.of(state)), discretisation.without_capacity
+        one, other = (self.load_at(discretisation, times, at)[rows] for times in (first, second))
+        return self.comm.norm(one - other) <= 1e-13 * self.comm.norm(one)
 
     def _consistent(self, state: State, time: float) -> State:
         """They are solved for by a step so short that nothing else moves."""

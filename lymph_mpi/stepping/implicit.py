@@ -38,7 +38,7 @@ _BETTER_START = "Give [initial] values nearer to the solution, or step towards i
 _IMBALANCE = 5e-3  # of the absolute load of a floating species, which is how well rough data are integrated
 _KNOWN_TO = 1e-6  # of a solution, after many steps
 _SMALL_CHANGE = 1e-4
-_SATISFIED = 100  # times solver.rtol: the residual, beside its terms, that solves leave anyway
+_ROUND_OFF = 1e-14  # in a residual, beside its terms. A tissue at rest then needs no solver of its own
 
 
 class StageData(NamedTuple):
@@ -139,11 +139,10 @@ class ImplicitEquation:
         if self._floating:
             self._refuse_imbalance(u)
             residual = self._floating.removed(residual, is_load=True)
-        limit = _SATISFIED * self._algebra.settings.rtol
         # Signs that differ from cell to cell keep the terms of a row from cancelling.
         sizes = rows * self._product(u * self._noise)
         for _, index in self._discretisation.space.parts.values():
-            if self._comm.norm(residual[index]) > limit * self._comm.norm(sizes[index]):
+            if self._comm.norm(residual[index]) > _ROUND_OFF * self._comm.norm(sizes[index]):
                 return u + self.solver(residual)
         return u
 

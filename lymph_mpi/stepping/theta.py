@@ -103,8 +103,12 @@ class ThetaMethod(FirstOrderScheme):
         return Attempt(start, state, lag=self._lag(reacted, change, state.solution))
 
     def _with_consistent_end(self, attempt: Attempt) -> Attempt:
-        """The level within the step is kept, as it no longer follows from the two ends."""
+        """Linear equations with smooth data hold there already. Otherwise the level within the step must be kept."""
         state = attempt.state
+        first, last, theta = self._spans(state.step)[-1]
+        taken = self.data_times(state, state.step, first, last, theta)
+        if theta >= 0.5 and self._holds_alike(state, taken, TimeAverage.of({first: 1 - theta, last: theta})):
+            return attempt
         within = self._within(state.solution, state.levels[PREVIOUS], state.levels.get(MEAN))
         state = replace(state, levels={**state.levels, MEAN: within})
         return attempt._replace(state=self._consistent(state, state.time))

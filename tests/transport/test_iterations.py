@@ -83,3 +83,34 @@ def test_coupled_species_are_each_conserved_by_a_loose_iteration():
         "solver": {"linear": "iterative", "rtol": 1e-5},
     }
     assert lm.run(case, quiet=True).summary["integrals"] == pytest.approx({"a": 7 / 6, "b": 1}, abs=1e-12)
+
+
+@pytest.mark.mpi
+def test_only_the_potential_of_a_bidomain_step_gets_multigrid(monkeypatch):
+    fields, start = [], multigrid.Multigrid.__init__
+    monkeypatch.setattr(
+        multigrid.Multigrid,
+        "__init__",
+        lambda self, m, task: start(self, fields.append(list(m.space.ranks)) or m, task),
+    )
+    inner, both = np.diag([3, 0.4, 0.4]).tolist(), np.diag([12, 4, 4]).tolist()
+    material = {
+        "capacity": {"phi": 0},
+        "diffusivity": {"V": inner, "phi": both},
+        "cross_diffusivity": {"V": {"phi": inner}, "phi": {"V": inner}},
+    }
+    case = {
+        "model": "reaction-system",
+        "species": ["V", "phi"],
+        "mesh": {"grid": [4, 4, 4], "box": [[0, 4]] * 3},
+        "material": [material],
+        "initial": {"V": "100*exp(-x^2 - y^2 - z^2) - 85"},
+        "time": {"end": 0.03, "step": 0.01},
+        "output": {"probes": [[1.2, 0.3, 0.4]]},
+    }
+    found, expected = (
+        lm.run(case | {"solver": {"linear": kind}}, quiet=True).summary for kind in ("iterative", "direct")
+    )
+    assert fields and all(own == ["phi"] for own in fields)
+    assert found["linear_iterations"] <= 30
+    assert found["probes"]["phi"] == pytest.approx(expected["probes"]["phi"], rel=1e-6)

@@ -13,9 +13,10 @@ from lymph_mpi.parallel.memory import bytes_per_rank
 from lymph_mpi.solvers.costs import Cost, estimate
 from lymph_mpi.solvers.failures import NOT_FOR_MULTIGRID, Indefinite, TooSlow
 from lymph_mpi.solvers.iterative.downwind import strong_flow
+from lymph_mpi.solvers.petsc.by_species import BySpecies, led_by_mass
 from lymph_mpi.solvers.petsc.direct import Direct, package_for
 from lymph_mpi.solvers.petsc.iterative import Iterative, Jacobi
-from lymph_mpi.solvers.petsc.library import OUT_OF_MEMORY, has
+from lymph_mpi.solvers.petsc.library import OUT_OF_MEMORY, given_options, has
 from lymph_mpi.solvers.petsc.multigrid import Multigrid
 from lymph_mpi.solvers.petsc.sweeps import DownwindMultigrid
 from lymph_mpi.solvers.settings import SolverSettings, Task
@@ -31,8 +32,14 @@ def factors_fit(matrix: BlockMatrix, entries: float, definite: bool) -> bool:
     return bool(package or not definite) and countable and 14 * entries < 0.7 * bytes_per_rank(comm) * comm.size
 
 
-def multigrid_for(matrix: BlockMatrix, task: Task) -> Multigrid:
+def _is_customised() -> bool:
+    return any(name == "ksp_type" or name.startswith("mg_") for name in given_options())
+
+
+def multigrid_for(matrix: BlockMatrix, task: Task) -> Iterative:
     """The kind that suits the matrix. Collective."""
+    if (led := led_by_mass(matrix, task)) is not None and not _is_customised():
+        return BySpecies(matrix, task, led)
     flow = strong_flow(matrix, task.rows.scale)
     if flow is None:
         return Multigrid(matrix, task)

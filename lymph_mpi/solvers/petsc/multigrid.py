@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from lymph_mpi.arrays import offsets_of, ranges
+from lymph_mpi.arrays import Array, offsets_of, ranges
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.errors import RunError
 from lymph_mpi.solvers.failures import Indefinite
 from lymph_mpi.solvers.iterative.means import prolongation
 from lymph_mpi.solvers.iterative.scaling import CellScaling
 from lymph_mpi.solvers.petsc.iterative import Iterative
-from lymph_mpi.solvers.petsc.library import given_options, has, petsc, plain_errors
+from lymph_mpi.solvers.petsc.library import given_options, has, options, petsc, plain_errors
 from lymph_mpi.solvers.petsc.matrices import common_tile, scalar_matrix, tiled_matrix
 from lymph_mpi.solvers.settings import Task
 from lymph_mpi.solvers.structure.linear_functions import linear_functions
@@ -111,6 +111,14 @@ class Multigrid(Iterative):
 
     def _prepare_smoothers(self, scaled: BlockMatrix, levels: list[Space]) -> None:
         """Take what they need of the blocks, which are not kept."""
+
+    def cycle(self, residual: Array) -> Array:
+        """One application, as a part of another solver's preconditioner."""
+        self._configure()
+        with options(self.defaults):
+            correction = self.through(self.ksp.getPC().apply, self._scaling.right_side(residual))
+        self.defaults = {}
+        return self._scaling.solution(correction)
 
     def _own(self, item: Any) -> Any:
         self.objects.append(item)

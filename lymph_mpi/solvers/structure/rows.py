@@ -1,5 +1,7 @@
 """The sizes of a matrix's rows, and what they tell."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lymph_mpi.arrays import Array, ranges
@@ -69,8 +71,8 @@ def _eliminated(matrix: BlockMatrix, reciprocal: Array) -> Array:
     return sums
 
 
-def stiffness_over_mass(matrix: BlockMatrix) -> float:
-    """In the highest modes of a typical cell; huge if there is no mass. Collective.
+def stiffness_over_mass(matrix: BlockMatrix, components: Sequence[int] = ()) -> float:
+    """In the highest modes of a typical cell; huge if there is no mass. By default, of any component. Collective.
 
     The stiffness leaves a constant alone, so the row sums among the cells' means are the mass.
     """
@@ -78,7 +80,7 @@ def stiffness_over_mass(matrix: BlockMatrix) -> float:
     entries = entries.take(np.flatnonzero(space.medium[entries.rows] == space.medium[entries.columns]))
     growth = np.sqrt(mesh.measure[entries.columns] / mesh.measure[entries.rows])
     ratio = np.zeros(mesh.owned)
-    for component in range(space.components.max(initial=0)):
+    for component in components or range(space.components.max(initial=0)):
         has = np.flatnonzero(space.components[entries.rows] > component)
         slots, rows = entries.slots[has], entries.rows[has]
         values = store.data[store.start[slots] + component * (store.columns[slots] + 1)] * growth[has]

@@ -29,7 +29,7 @@ def _groups(matrix: BlockMatrix) -> Array:
     return components_of(count, *np.nonzero(space.comm.max(coupled)))
 
 
-def _part(matrix: BlockMatrix, chosen: Array) -> BlockMatrix:
+def part_of(matrix: BlockMatrix, chosen: Array) -> BlockMatrix:
     """For the components where `chosen` holds."""
     space, stored, count = matrix.space, matrix.stored(), len(chosen)
     slices = component_slices(space.media[0], space.mesh.dimension)
@@ -65,7 +65,7 @@ def _parts(operator: LinearOperator) -> Iterator[tuple[Array | slice, BlockMatri
             continue
         for first in np.unique(group):
             within = np.tile(group == first, space.size // len(group))
-            yield np.arange(operator.space.size)[unknowns][within], _part(matrix, group == first)
+            yield np.arange(operator.space.size)[unknowns][within], part_of(matrix, group == first)
 
 
 def split(operator: LinearOperator, make: Callable[[BlockMatrix], T]) -> list[tuple[Array | slice, T]]:
