@@ -34,6 +34,7 @@ class OutputSettings:
         ("vtu", "png"),
     )
     derived: Sequence[str] = key("Further fields, such as the stress; see [measures](measures.md)", ())
+    peaks: Sequence[str] = key("Fields whose largest length so far is kept; see [peak maps](seismic.md#peak-maps)", ())
     arrival: Mapping[str, Any] | None = key(
         "A level for each field, as in `{ u = 0.5 }`, to record when it is first passed; see [output](output.md)", None
     )

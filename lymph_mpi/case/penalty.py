@@ -40,6 +40,7 @@ def _has_new_waves(document: Mapping[str, Any]) -> bool:
         or any(_word(boundary.get("kind")) == "pml" for boundary in boundaries)
         or any(_word(boundary.get("kind")) == "absorbing" and "value" in boundary for boundary in boundaries)
         or _word(_section(document, "time").get("order", 2)) not in ("2", "2.0")
+        or _word(_section(document, "solver").get("precision")) == "single"
     )
 
 

@@ -86,6 +86,8 @@ class Case:
         self.degree = self._degree(space)
         solver = self.section("solver", keys_of(SolverSettings))
         self.solver = solver.settings(SolverSettings, {"nonlinear": self._nonlinear()})
+        if self.solver.precision == "single" and not self.is_explicit:
+            raise InputError('solver.precision = "single" is for waves with time.scheme = "leapfrog". Remove it.')
         self._read_output()
 
     def section(self, name: str, keys: Any) -> Section:
@@ -99,6 +101,10 @@ class Case:
         """The run whose state this one starts from, if any."""
         table = self.document.get("initial")
         return table.get("from") if isinstance(table, Mapping) else None
+
+    @property
+    def is_explicit(self) -> bool:
+        return self.schedule is not None and self.schedule.scheme == "leapfrog"
 
     def method(self, dimension: int) -> Method:
         is_new = self.offer.computed_penalty or uses_new_method(self.document, self.model)
@@ -174,7 +180,7 @@ class Case:
             return None
         if self.offer.in_time:
             raise InputError(f'The model {name} has no time. Remove [time], or use model = "{self.offer.in_time}".')
-        foreign = ("scheme", "beta", "gamma") if model.time_derivatives == 1 else ("theta", "tolerance")
+        foreign = ("scheme", "order", "beta", "gamma") if model.time_derivatives == 1 else ("theta", "tolerance")
         time = self.section("time", [key for key in keys_of(Schedule) if key not in foreign])
         schedule = time.settings(Schedule)
         if schedule.step is None and model.time_derivatives == 1:
@@ -190,7 +196,11 @@ class Case:
             )
         if schedule.scheme == "leapfrog" and ("beta" in time or "gamma" in time):
             raise InputError('time.beta and time.gamma belong to scheme = "newmark". Remove them.')
-        return replace(schedule, beta=0.0) if schedule.scheme == "leapfrog" else schedule
+        if schedule.order not in (2, 4):
+            raise InputError(f"time.order must be 2 or 4, not {schedule.order}.")
+        if schedule.order == 4 and schedule.scheme != "leapfrog":
+            raise InputError('time.order = 4 needs time.scheme = "leapfrog". Add that.')
+        return schedule
 
     def _adapt(self) -> AdaptSettings | None:
         adapt = self.section("adapt", keys_of(AdaptSettings))
@@ -227,8 +237,11 @@ class Case:
             probes=self._probes(output),
             formats=formats,
             derived=output.listed("derived", []),
+            peaks=[str(name) for name in output.listed("peaks", [])],
             arrival=read_arrival(output, self.constants, self.schedule is not None),
         )
+        if self.output.peaks and not self.schedule:
+            raise InputError("output.peaks follows a field through time. Add a [time] section, or remove it.")
         if self.schedule and (self.output.interval or math.inf) < 1e-6 * (self.schedule.end - self.schedule.start):
             raise InputError("output.interval asks for over a million snapshots. Use a longer one.")
 

@@ -56,8 +56,6 @@ def wave_options(document: Mapping[str, Any], constants: Mapping[str, Expression
     if options["antiplane"] and media & {"acoustic", "porous"}:
         raise InputError('plane = "antiplane" is for elastic media alone. A fluid carries no SH waves: leave it out.')
     lossy = [material for material in materials if material.keys() & {"qp", "qs"}]
-    if lossy or any(_word(boundary, "kind") == "pml" for boundary in tables_of(document, "boundary")):
-        raise InputError("No scheme advances memory variables yet. Use 'damping' and absorbing sides.")
     if "attenuation" not in document and not (lossy and "time" in document):
         return options
     frequency, band = _frequencies(document, constants)

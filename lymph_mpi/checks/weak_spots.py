@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from lymph_mpi.checks.places import name_of, place_of
+from lymph_mpi.checks.places import place_of
 from lymph_mpi.doubts import Kind
 from lymph_mpi.kernels.cell_batch import per_item
 from lymph_mpi.kernels.instant import Instant
-from lymph_mpi.mesh.distributed.outline import is_curved
 from lymph_mpi.model.model import Fineness
 from lymph_mpi.problem.discretisation import Discretisation
 
@@ -32,21 +31,3 @@ def check_materials(discretisation: Discretisation, at: Instant, max_degree: int
                     found[cause] = f"{cause}, as near {place_of(batch, weak)}. {remedy}"
     for cause in sorted({cause for own in mesh.comm.allgather(list(found)) for cause in own}):
         discretisation.doubts.warn(Kind.INACCURATE, cause, found.get(cause))
-
-
-def check_walls(discretisation: Discretisation) -> None:
-    """Collective."""
-    mesh, materials, media = discretisation.mesh, discretisation.binding.materials, discretisation.problem.media
-    slides = [
-        ("kind" in t and getattr(media[t["medium"]].conditions.get(t["kind"]), "slides", False))
-        for t in materials.tables
-    ]
-    sides = mesh.boundary_sides[np.array(slides, dtype=bool)[materials.of_boundary]]
-    if is_curved(mesh, sides):
-        message = None
-        for point in mesh.geometry.side_midpoints(sides[:1]):
-            message = (
-                f"A roller lies on a curved wall, such as near {name_of(point)}. The corners between its flat faces "
-                "grip, the more so at a high degree. The result holds only if the solid does not slide along it."
-            )
-        discretisation.doubts.warn(Kind.INACCURATE, "curved wall", message)

@@ -23,6 +23,7 @@ class WaveMedium(Model[Unknown]):
     """With `attenuation`, the kernels are those of the instant response."""
 
     time_derivatives = 2
+    qualities: tuple[str, ...] = ("qp", "qs")  # the quality factors that act
 
     def __init__(self, attenuation: Attenuation | None = None) -> None:
         self.attenuation = attenuation
@@ -41,7 +42,7 @@ class WaveMedium(Model[Unknown]):
 
     def check_quality(self, cell: Cell) -> None:
         least = self.attenuation.least_quality if self.attenuation else 0
-        for key in ("qp", "qs"):
+        for key in self.qualities:
             if cell.has(key) and (wrong := cell[key] <= least).any():
                 cell.refuse(wrong, f"Over so wide a band {key} must be above {least:.2g}, but is not")
 

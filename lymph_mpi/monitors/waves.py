@@ -1,4 +1,4 @@
-"""Warn of what Newmark's scheme does to waves. It keeps their energy, so nothing else shows it."""
+"""Warn of what a time scheme does to waves. It keeps their energy, so nothing else shows it."""
 
 import math
 from collections.abc import Callable
@@ -8,16 +8,17 @@ import numpy as np
 from lymph_mpi.doubts import Kind
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.modes import VISIBLE, RelativeSize, reversal
-from lymph_mpi.stepping.newmark import Newmark
 from lymph_mpi.stepping.roles import Monitor, Saved, as_columns, from_columns
 from lymph_mpi.stepping.state import FLIP, PREVIOUS, Attempt, State
 from lymph_mpi.stepping.transfers import Transfer
+from lymph_mpi.stepping.waves.newmark import Newmark
+from lymph_mpi.stepping.waves.scheme import WaveScheme
 
 
 class Dispersion(Monitor):
-    """A wave of frequency ω lags by (β - 1/12) (ω Δt)² / 2 of its phase. That adds up for as long as the wave lives."""
+    """A wave of frequency ω lags by a share of its phase. That adds up for as long as the wave lives."""
 
-    def __init__(self, scheme: Newmark) -> None:
+    def __init__(self, scheme: WaveScheme) -> None:
         self._scheme = scheme
         self._sums = np.zeros(4)  # over time: the kinetic energy, ½ xᵀM x, the energy of free waves, and the losses
         self._most = 0.0  # kinetic energy
@@ -37,7 +38,7 @@ class Dispersion(Monitor):
             return
         frequency, lifetime = math.sqrt(kinetic / square), 2 * free / (loss + 2 * self._most + 1e-300)
         angle = frequency * self._scheme.substep  # above 1.5 nothing travels, and the solution rings instead
-        if angle < 1.5 and abs(self._scheme.beta - 1 / 12) / 2 * angle**2 * frequency * lifetime > math.pi:
+        if angle < 1.5 and self._scheme.lag * angle**self._scheme.order * frequency * lifetime > math.pi:
             state.discretisation.doubts.warn(
                 Kind.INACCURATE,
                 "dispersion",

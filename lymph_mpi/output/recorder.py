@@ -160,6 +160,11 @@ class Recorder:
 
         self._on_all([write], complete)
 
+    @property
+    def has_unfinished_files(self) -> bool:
+        """The same on all ranks."""
+        return bool(self._unfinished)
+
     def poll(self) -> None:
         """Complete the files that all ranks have written, and raise if a write has failed."""
         written = self._comm.min(-1 if self._background.failure else self._written)

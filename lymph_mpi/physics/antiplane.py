@@ -32,6 +32,7 @@ def _impedance(face: Side) -> Array:
 
 
 class Antiplane(WaveMedium[Function]):
+    qualities = ("qs",)
     parameters = {
         **Elastic.parameters,
         "source": Parameter(0, load=True),

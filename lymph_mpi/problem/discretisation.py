@@ -30,6 +30,7 @@ from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.model.terms import each
 from lymph_mpi.parallel.memory import bytes_per_rank
 from lymph_mpi.problem.algebraic import has_no_capacity
+from lymph_mpi.problem.layers import Layers, slabs_of
 from lymph_mpi.problem.loads import Loads
 from lymph_mpi.problem.operators import Group, operators_of
 from lymph_mpi.problem.problem import Problem
@@ -225,6 +226,12 @@ class Discretisation:
         """Where reactions are evaluated, and states live. It does not communicate."""
         return CellPoints(self.assembler, self.usage.machine)
 
+    @cached_property
+    def layers(self) -> Layers | None:
+        """The matched ones, if there are any."""
+        slabs = slabs_of(self.problem, self.mesh, self.binding)
+        return Layers.of(self.problem, self.assembler, slabs) if slabs else None
+
     # Loads.
 
     def loads_of(self, form: Form, at: Instant, local_keys: Sequence[str] | None = None) -> Loads:
@@ -249,9 +256,17 @@ class Discretisation:
         if self.top:
             return self.top.load(times, at)[self.within_top]
         with self.comm.clock("load"):
-            if local not in self._loads:
-                self._loads[local] = self._state_loads(at) if local else self.loads_of(self.forms["load"], at)
-            return self._loads[local](times, at)
+            return self._loads_for(at, local)(times, at)
+
+    def _loads_for(self, at: Instant, local: bool) -> Loads:
+        if local not in self._loads:
+            self._loads[local] = self._state_loads(at) if local else self.loads_of(self.forms["load"], at)
+        return self._loads[local]
+
+    def unchecked_load(self, times: TimeAverage) -> Array:
+        """For constant coefficients; see `Loads.unchecked`."""
+        with self.comm.clock("load"):
+            return self._loads_for(START, False).unchecked(times)
 
     @cached_property
     def within_top(self) -> Array:

@@ -210,10 +210,7 @@ class Loads:
                     with assembler.batcher.context.showing(at.with_data_at(time)):
                         vector += weight * assembler.local_vector(self._form, self._rest_where, self._space)
                 sizes += weight * self._factors(time)
-            for size, (_, _, index, values) in zip(sizes, self._terms, strict=True):
-                # Below this, the products would be denormal numbers, which are slow and mean nothing.
-                if abs(size) > 1e-200:
-                    vector[index] += size * values
+            self._add_terms(sizes, vector)
         # A pulse within a step may lie between the times that were tried.
         follow = self._rest_is_narrow or (times.rough and self._space.comm.any(self._rest_pieces))
         latest = self._known.latest = {time: found for time, found in self._known.latest.items() if time in times.times}
@@ -222,6 +219,28 @@ class Loads:
             latest |= {time: subdivision} if self._known.adaptive else {}
             for _, correction in self._corrections(subdivision, at):
                 vector += weight * correction
+        return vector
+
+    def _add_terms(self, sizes: Array, vector: Array) -> None:
+        for size, (_, _, index, values) in zip(sizes, self._terms, strict=True):
+            # Below this, the products would be denormal numbers, which are slow and mean nothing.
+            if not abs(size) <= 1e-200:
+                vector[index] += size * values
+
+    @functools.cached_property
+    def _is_separable(self) -> bool:
+        """On all ranks."""
+        has_callable = any(uses_callable(term[0]) for term in self._terms)
+        return not self._space.comm.any(self._gate is not ZERO or self._rest_pieces or has_callable)
+
+    def unchecked(self, times: TimeAverage) -> Array:
+        """Separable data then need no collective call. The caller must notice if the result is not finite."""
+        if not self._is_separable:
+            return self(times)
+        vector, factors = np.zeros(self._space.size), tuple(term[0] for term in self._terms)
+        with np.errstate(all="ignore"):
+            each = [evaluate(factors, {"t": np.float64(time)}.__getitem__) for time in times.times]
+            self._add_terms(np.array(times.weights) @ np.array(each, dtype=float), vector)
         return vector
 
     def _factors(self, time: float) -> Array:

@@ -15,8 +15,8 @@ from lymph_mpi.case.settings import Case
 from lymph_mpi.case.statement import state_problem
 from lymph_mpi.checks.selections import check_selections
 from lymph_mpi.checks.sharp_coefficients import check_sharp_coefficients
+from lymph_mpi.checks.solids import check_static_damping
 from lymph_mpi.checks.staircase import check_staircase
-from lymph_mpi.checks.weak_spots import check_walls
 from lymph_mpi.compiled.machine import Machine, this_machine
 from lymph_mpi.doubts import Doubts, Kind
 from lymph_mpi.errors import InputError
@@ -31,6 +31,7 @@ from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.tables import Table
 from lymph_mpi.problem.discretisation import Discretisation, Usage
 from lymph_mpi.problem.entries import at_points
+from lymph_mpi.problem.layers import relative_costs
 from lymph_mpi.problem.problem import Problem
 from lymph_mpi.running.cell_states import start_cells
 from lymph_mpi.running.continuation import initial_from
@@ -41,6 +42,7 @@ from lymph_mpi.space.space import component_counts
 Note = Callable[[str], None]
 # Compiling takes as long as NumPy does for so many unknowns times steps. A step has a fixed cost too, in unknowns.
 _WORTH_COMPILING, _STEP_OVERHEAD = 60_000, 400
+_USUAL_SUBSTEPS = 5  # of leapfrog, which are known only later
 _USUAL_STEPS, _ITERATIONS = 300, 3  # guesses, for a run whose steps vary and for a steady nonlinear solve
 
 
@@ -92,7 +94,9 @@ def _machine(comm: Communicator, case: Case, unknowns: int) -> Machine | None:
     steps = _ITERATIONS * reacts(case.model)
     if schedule:
         steps = schedule.steps_from(schedule.start) if schedule.is_fixed else _USUAL_STEPS
+    steps *= _USUAL_SUBSTEPS if case.is_explicit else 1
     is_worth_it = steps * (_STEP_OVERHEAD + unknowns / comm.size) > _WORTH_COMPILING
+    is_worth_it |= case.solver.precision == "single"
     if wanted == "numpy" or (wanted == "auto" and not is_worth_it):
         return None
     machine, problem = None, None
@@ -120,14 +124,13 @@ def _discretise(
     """Share out the cells by their cost first, so that bases are built once."""
     comm, media = mesh.comm, [model.fields for model in problem.media.values()]
     with comm.together():
-        unknowns = (
-            mode_count(cells["degree"], mesh.dimension)
-            * component_counts(media, mesh.dimension)[problem.bind(mesh).medium[: mesh.owned]]
-        )
+        binding = problem.bind(mesh)
+        components = component_counts(media, mesh.dimension)[binding.medium[: mesh.owned]]
+        unknowns = mode_count(cells["degree"], mesh.dimension) * components
     count = mesh.catalogue.cell_count
     refuse_oversized(comm, count, np.sqrt(comm.sum(float(unknowns @ unknowns)) / count))
     with comm.clock("mesh"):
-        if found := rebalanced(mesh, unknowns, 1.02):
+        if found := rebalanced(mesh, unknowns, 1.02, relative_costs(problem, mesh, binding)):
             mesh, cells = found[0], found[1](cells)
     usage = _usage(case, _machine(comm, case, comm.sum(int(unknowns.sum()))))
     return Discretisation(problem, mesh, cells["degree"], usage, doubts), cells
@@ -185,6 +188,6 @@ def discretised(
     start_cells(case, discretisation, note, resumed=snapshot is not None)
     check_selections(discretisation)
     check_sharp_coefficients(discretisation)
-    check_walls(discretisation)
+    check_static_damping(discretisation)
     check_staircase(discretisation)
     return discretisation, cells

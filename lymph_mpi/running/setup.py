@@ -23,7 +23,6 @@ from lymph_mpi.running.stored_state import restored_state
 from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.stepping.controller import Controller
 from lymph_mpi.stepping.first_order import FirstOrderScheme, StiffSpecies
-from lymph_mpi.stepping.newmark import Newmark
 from lymph_mpi.stepping.roles import Judge, Pace, Saved
 from lymph_mpi.stepping.schedule import FixedSteps
 from lymph_mpi.stepping.scheme import Scheme
@@ -33,6 +32,9 @@ from lymph_mpi.stepping.theta import Ringing, ThetaMethod
 from lymph_mpi.stepping.tr_bdf2 import TrBdf2
 from lymph_mpi.stepping.transfers import DegreeChange
 from lymph_mpi.stepping.variable_steps import VariableSteps
+from lymph_mpi.stepping.waves.leapfrog import Leapfrog
+from lymph_mpi.stepping.waves.newmark import Newmark
+from lymph_mpi.stepping.waves.scheme import WaveScheme
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def scheme_for(case: Case, discretisation: Discretisation, programs: Programs) -
     steps = schedule.steps_from(schedule.start) if schedule.is_fixed else SNAPSHOTS
     algebra.experience.solves = case.adapt.every if case.adapt else steps
     if case.model.time_derivatives == 2:
-        return Newmark(algebra, programs, schedule)
+        return (Leapfrog if case.is_explicit else Newmark)(algebra, programs, schedule)
     if schedule.tolerance:
         return TrBdf2(algebra, programs, schedule.tolerance)
     return ThetaMethod(algebra, programs, 0.5 if schedule.theta is None else schedule.theta)
@@ -81,7 +83,7 @@ def _pace(case: Case, scheme: Scheme, adaptivity: Adaptivity | None, state: Stat
         return Cycles(adaptivity) if adaptivity else OneSolve()
     if isinstance(scheme, TrBdf2):
         return VariableSteps(scheme, schedule, case.output.interval or (schedule.end - schedule.start) / SNAPSHOTS)
-    return FixedSteps(scheme.with_a_step(state) if isinstance(scheme, Newmark) else schedule)
+    return FixedSteps(scheme.with_a_step(state) if isinstance(scheme, WaveScheme) else schedule)
 
 
 def _judges(case: Case, scheme: Scheme, pace: Pace, adaptivity: Adaptivity | None) -> list[Judge]:

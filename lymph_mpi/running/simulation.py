@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,13 +10,16 @@ from lymph_mpi.adaptivity.cycle import Adaptivity
 from lymph_mpi.arrays import Array
 from lymph_mpi.case.measures import derived_names, read_measures
 from lymph_mpi.case.settings import Case
+from lymph_mpi.checks.solids import check_bending, check_walls
 from lymph_mpi.checks.weak_spots import check_materials
 from lymph_mpi.mesh.distributed.partition import imbalance, owned_costs
 from lymph_mpi.monitors.arrivals import Arrivals
 from lymph_mpi.monitors.capacity import SkippedCapacity
 from lymph_mpi.monitors.integrals import Integrals
+from lymph_mpi.monitors.layers import LayerGrowth, check_attenuation, check_layers
 from lymph_mpi.monitors.measures import Measures
 from lymph_mpi.monitors.negative import NegativeValues
+from lymph_mpi.monitors.peaks import Peaks
 from lymph_mpi.monitors.probes import Probes
 from lymph_mpi.monitors.waves import Dispersion, WaveRinging
 from lymph_mpi.output.folder import HISTORY, PROBES
@@ -25,6 +28,7 @@ from lymph_mpi.output.recorder import Recorder
 from lymph_mpi.output.snapshot import Piece, cell_data
 from lymph_mpi.output.traces import column_prefix, probe_names
 from lymph_mpi.parallel.tables import Ragged, Table
+from lymph_mpi.problem.layers import relative_costs
 from lymph_mpi.problem.norms import errors
 from lymph_mpi.running.reporter import Reporter
 from lymph_mpi.running.restart import stored_case
@@ -33,13 +37,26 @@ from lymph_mpi.running.stopping import Stopper
 from lymph_mpi.running.stored_state import saved_state
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.norm_field import SUFFIX, NormField
-from lymph_mpi.stepping.newmark import Newmark
 from lymph_mpi.stepping.roles import Monitor, Saved
 from lymph_mpi.stepping.state import VELOCITY, Attempt, State, Step
 from lymph_mpi.stepping.steady import LinearSteady
 from lymph_mpi.stepping.transfers import Transfer
+from lymph_mpi.stepping.waves.newmark import Newmark
+from lymph_mpi.stepping.waves.scheme import WaveScheme
 
+_ROWS_AT_ONCE = 64  # explicit steps are too short for a further collective call in each
 _LOOKS = 20  # in a run, for the checks that are too dear for every step
+
+
+class _Row(NamedTuple):
+    """Of the histories, until the ranks' parts of `integrals` and `probed` have been added up."""
+
+    place: Mapping[str, Any]
+    figures: dict[str, Any]
+    measures: Mapping[str, Any]
+    integrals: dict[str, Array]
+    probed: dict[str, Array]
+    kept: dict[str, Array]
 
 
 class Simulation(Monitor):
@@ -66,6 +83,7 @@ class Simulation(Monitor):
         self._resumed = set_up.resumed is not None
         self._saved: int | None = None  # the last step that has a snapshot
         self._shown: int | None = None  # and a VTU
+        self._waiting: list[_Row] = []
         self._sizes: dict[str, Any] = {}
         self._indicators: Array | None = None
         self.controller.monitors += [*self._monitors(), self]
@@ -78,14 +96,19 @@ class Simulation(Monitor):
     def _monitors(self) -> list[Monitor]:
         case, scheme = self.case, self.scheme
         monitors: list[Monitor] = [self.measures]
-        if isinstance(scheme, Newmark):
-            monitors += [WaveRinging(scheme), Dispersion(scheme)]
+        if isinstance(scheme, WaveScheme):
+            layers = self.state.discretisation.layers
+            monitors += [WaveRinging(scheme)] if isinstance(scheme, Newmark) else []
+            monitors += [LayerGrowth(layers.slabs[0].frequency)] if layers else []
+            monitors.append(Dispersion(scheme))
         elif case.schedule:
             monitors.append(SkippedCapacity(len(case.model.fields)))
         monitors.append(NegativeValues(case.model, scheme, self._is_time_to_look))
         if case.output.arrival:
             top = case.adapt.max_degree if case.adapt else None
             monitors.append(Arrivals(case.output.arrival, self._present, self._probes.points, top, self.reporter.note))
+        if case.output.peaks:
+            monitors.append(Peaks(case.output.peaks, self._present, self._probes.points))
         return monitors
 
     def _is_time_to_look(self, step: Step) -> bool:
@@ -109,6 +132,7 @@ class Simulation(Monitor):
     def begin(self, state: State) -> None:
         case, pace = self.case, self.controller.pace
         check_materials(state.discretisation, state.instant(), case.adapt.max_degree if case.adapt else 1)
+        self._check_waves_and_solids(state)
         self.has_result, self._last_number = True, pace.last_number(state)
         if case.schedule is None:
             self._saved = None
@@ -117,6 +141,14 @@ class Simulation(Monitor):
         is_series = case.output.every or case.output.interval or self._resumed
         if case.schedule and is_series and not pace.is_done(state):
             self.save_all()  # a killed run may have left a snapshot without its VTU
+
+    def _check_waves_and_solids(self, state: State) -> None:
+        discretisation = state.discretisation
+        check_walls(discretisation, None if self.case.schedule else state.solution)
+        check_bending(discretisation, state.solution)
+        check_attenuation(discretisation, self.reporter.note)
+        if discretisation.layers:
+            check_layers(discretisation, discretisation.layers, self._probes.points)
 
     def see(self, attempt: Attempt) -> None:
         schedule, output, step = self.case.schedule, self.case.output, attempt.step
@@ -129,6 +161,9 @@ class Simulation(Monitor):
             is_counted = output.every and step.number % output.every == 0
             if is_counted or (output.interval and schedule.passes(step, output.interval)):
                 self.save_all()
+
+    def conclude(self, state: State, finished: bool) -> None:
+        self._write_rows()
 
     def save(self, state: State) -> Saved:
         return Saved({"unknown_steps": self.unknown_steps, "warnings": self.doubts.record()})
@@ -144,8 +179,10 @@ class Simulation(Monitor):
 
     def sizes(self) -> dict[str, Any]:
         if not self._sizes:
-            space, local_space = self.state.discretisation.space, self.state.discretisation.local_space
-            costs = owned_costs(space.mesh.geometry, space.sizes[: space.mesh.owned])
+            discretisation = self.state.discretisation
+            space, local_space = discretisation.space, discretisation.local_space
+            weights = relative_costs(discretisation.problem, space.mesh, discretisation.binding)
+            costs = weights * owned_costs(space.mesh.geometry, space.sizes[: space.mesh.owned])
             unknowns = self.comm.sum(space.size + local_space.size)
             self._sizes = {"unknowns": unknowns, "imbalance": imbalance(self.comm, costs)}
         return self._sizes
@@ -164,9 +201,17 @@ class Simulation(Monitor):
 
     def numbers(self, state: State) -> tuple[dict[str, Array], dict[str, Array]]:
         """The integrals of the unknowns, and the values at the probes."""
-        integrals, probed = self.comm.sum_each([self._integrals.own_values(state), self._probes.own_values(state)])
-        kept = {k: v for monitor in self.controller.monitors for k, v in monitor.at_probes().items() if probed}
+        *own, kept = self._own_numbers(state)
+        integrals, probed = self.comm.sum_each(own)
         return integrals, probed | kept
+
+    def _own_numbers(self, state: State) -> tuple[dict[str, Array], ...]:
+        """This rank's part of the integrals and of the probes' values, and further ones that are whole."""
+        probed, kept = self._probes.own_values(state), dict[str, Array]()
+        for monitor in self.controller.monitors if probed else ():
+            probed |= monitor.own_at_probes()
+            kept |= {name: values.copy() for name, values in monitor.at_probes().items()}
+        return dict(self._integrals.own_values(state)), probed, kept
 
     # Records.
 
@@ -175,22 +220,31 @@ class Simulation(Monitor):
         row = place | self.sizes() | dict(self.scheme.history(state))
         with self.comm.clock("output"):
             if self.recorder and self.case.output.formats:
-                self._add_rows(self.recorder, state, row, place)
-            if self.recorder:
+                measures = self.measures.values(state) if self.case.schedule or self.adaptivity else {}
+                self._waiting.append(_Row(place, row, measures, *self._own_numbers(state)))
+            is_due = not self.case.is_explicit or state.step.number % _ROWS_AT_ONCE == 0
+            if is_due:
+                self._write_rows()
+            if self.recorder and (is_due or self.recorder.has_unfinished_files):
                 self.recorder.poll()
         self.reporter.progress(row, self._last_number)
         self._stopper.show(state.step.number, state.time, self.outputs)
 
-    def _add_rows(self, recorder: Recorder, state: State, row: dict[str, Any], place: Mapping[str, Any]) -> None:
-        integrals, probed = self.numbers(state)
-        if self.case.schedule or self.adaptivity:
-            for name, value in integrals.items():
-                row |= columns(f"integral_{name}", value)
-            for name, value in self.measures.values(state).items():
-                row |= measure_columns(name, value)
-            recorder.add_row(HISTORY, row)
-        if probed:
-            recorder.add_row(PROBES, {**place, **self._probe_columns(probed)})
+    def _write_rows(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if self.recorder is None:
+            return
+        totals = self.comm.sum_each([part for own in waiting for part in (own.integrals, own.probed)])
+        for own, integrals, probed in zip(waiting, totals[::2], totals[1::2], strict=True):
+            row = own.figures
+            if self.case.schedule or self.adaptivity:
+                for name, value in integrals.items():
+                    row |= columns(f"integral_{name}", value)
+                for name, value in own.measures.items():
+                    row |= measure_columns(name, value)
+                self.recorder.add_row(HISTORY, row)
+            if probed:
+                self.recorder.add_row(PROBES, {**own.place, **self._probe_columns(probed | own.kept)})
 
     def save_all(self) -> None:
         """A snapshot and a VTU of the state, unless there are."""
@@ -211,6 +265,7 @@ class Simulation(Monitor):
         if self.recorder is None or self._saved == state.step.number:
             return
         with self.comm.clock("output"):
+            self._write_rows()
             visible, space = self.outputs(), state.discretisation.space
             record = self._description(visible)
             stored: Table = {"degree": space.degrees[: space.mesh.owned].astype(np.int8)}
@@ -230,6 +285,7 @@ class Simulation(Monitor):
     def _description(self, visible: Mapping[str, Field]) -> dict[str, Any]:
         """What a reader of the snapshot needs to know."""
         model, space = self.case.model, self.state.discretisation.space
+        layers = self.state.discretisation.layers
         return {
             "model": self.case.model_name,
             "case": stored_case(self.case),
@@ -239,6 +295,7 @@ class Simulation(Monitor):
                 "oscillates": model.oscillates and self.case.schedule is not None,
                 "hidden": list(model.hidden_fields),
                 "probed": list(model.probed_fields),
+                "interior": layers and layers.interior(space.mesh.catalogue.description["box"]),
             },
             "max_degree": self.comm.max(int(space.degrees.max(initial=1))),
             "cuts": space.mesh.cuts.tolist(),

@@ -26,6 +26,9 @@ class SolverSettings:
     )
     max_iterations: int = key("Nonlinear iterations in one step", 1000, low=1)
     relaxation: float = key("The factor on each nonlinear update", 1.0, low=0, high=2, above=True)
+    precision: str = key(
+        "Of the stored blocks under [leapfrog](waves.md#time-schemes)", "double", choices=("double", "single")
+    )
     kernels: str = key(
         'What runs the time loop; `"auto"` [compiles](method.md#compiled-kernels) where that pays',
         "auto",

@@ -115,3 +115,7 @@ class Monitor(Persistent):
     def at_probes(self) -> Mapping[str, Array]:
         """The values (probes,) of those fields."""
         return {}
+
+    def own_at_probes(self) -> Mapping[str, Array]:
+        """Or this rank's part of them, which needs no collective call. The parts add up."""
+        return {}

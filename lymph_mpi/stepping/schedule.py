@@ -40,6 +40,7 @@ class Schedule:
         default_in_words="0.5, [damped after jumps](method.md#time-stepping)",
     )
     scheme: str = key("For [waves](waves.md), in place of `theta`", "newmark", choices=("newmark", "leapfrog"))
+    order: int = key("Of leapfrog: 2 or 4", 2)
     beta: float = key("Newmark's β", 0.25, low=0, high=1)
     gamma: float = key("Newmark's γ", 0.5, low=0.5, high=1)
 

@@ -51,6 +51,7 @@ class State:
     levels: Mapping[str, Field] = field(default_factory=dict)
     state_levels: Mapping[str, Field | PointValues] = field(default_factory=dict)
     figures: Mapping[str, float] = field(default_factory=dict)  # of the scheme, such as the energy
+    memory: Mapping[str, Array] = field(default_factory=dict)  # of waves; their scheme saves and loads it
 
     @property
     def time(self) -> float:

@@ -42,6 +42,7 @@ class Transfer(ABC):
         return replace(
             state,
             discretisation=self.new,
+            memory={},
             solution=self.field(state.solution),
             states=state.states and self.point_values(state.states),
             levels={suffix: self.field(level) for suffix, level in state.levels.items()},
