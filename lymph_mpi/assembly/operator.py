@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -102,5 +103,5 @@ class LinearOperator:
     def product(self, machine: Machine | None) -> Product:
         """Straight from the blocks, with no solver's library. Making it and using it are collective."""
         if self.is_diagonal():
-            return self.diagonal().__mul__
+            return partial(np.multiply, self.diagonal())
         return by_groups([(index, BlockProduct(m, machine) if machine else m.product) for index, m in self.parts()])

@@ -4,6 +4,7 @@ import copy
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ class LinearAlgebra:
         """`sparse` is for mass and damping, whose blocks are mostly zeros."""
         operator = _as_operator(matrix)
         if sparse and operator.is_diagonal():
-            return operator.diagonal().__mul__
+            return partial(np.multiply, operator.diagonal())
 
         def make(part: BlockMatrix) -> Operator:
             if self.machine and not sparse:
