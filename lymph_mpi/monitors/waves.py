@@ -11,8 +11,8 @@ from lymph_mpi.space.modes import VISIBLE, RelativeSize, reversal
 from lymph_mpi.stepping.roles import Monitor, Saved, as_columns, from_columns
 from lymph_mpi.stepping.state import FLIP, PREVIOUS, Attempt, State
 from lymph_mpi.stepping.transfers import Transfer
-from lymph_mpi.stepping.waves.newmark import Newmark
-from lymph_mpi.stepping.waves.scheme import WaveScheme
+from lymph_mpi.waves.newmark import Newmark
+from lymph_mpi.waves.scheme import WaveScheme
 
 
 class Dispersion(Monitor):

@@ -32,9 +32,9 @@ from lymph_mpi.stepping.theta import Ringing, ThetaMethod
 from lymph_mpi.stepping.tr_bdf2 import TrBdf2
 from lymph_mpi.stepping.transfers import DegreeChange
 from lymph_mpi.stepping.variable_steps import VariableSteps
-from lymph_mpi.stepping.waves.leapfrog import Leapfrog
-from lymph_mpi.stepping.waves.newmark import Newmark
-from lymph_mpi.stepping.waves.scheme import WaveScheme
+from lymph_mpi.waves.leapfrog import Leapfrog
+from lymph_mpi.waves.newmark import Newmark
+from lymph_mpi.waves.scheme import WaveScheme
 
 
 @dataclass(frozen=True)

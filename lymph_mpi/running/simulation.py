@@ -41,8 +41,8 @@ from lymph_mpi.stepping.roles import Monitor, Saved
 from lymph_mpi.stepping.state import VELOCITY, Attempt, State, Step
 from lymph_mpi.stepping.steady import LinearSteady
 from lymph_mpi.stepping.transfers import Transfer
-from lymph_mpi.stepping.waves.newmark import Newmark
-from lymph_mpi.stepping.waves.scheme import WaveScheme
+from lymph_mpi.waves.newmark import Newmark
+from lymph_mpi.waves.scheme import WaveScheme
 
 _ROWS_AT_ONCE = 64  # explicit steps are too short for a further collective call in each
 _LOOKS = 20  # in a run, for the checks that are too dear for every step

@@ -13,7 +13,7 @@ from lymph_mpi.solvers.iteration import Iteration
 from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.stepping.schedule import Schedule
 from lymph_mpi.stepping.state import Attempt, State, Step
-from lymph_mpi.stepping.waves.scheme import Energies, Motion, WaveScheme
+from lymph_mpi.waves.scheme import Energies, Motion, WaveScheme
 
 _LAYER_TOLERANCE = 1e-7  # of the forces in a step; a layer's own reflections are far above this
 _LAYER_ITERATIONS = 60

@@ -22,10 +22,10 @@ from lymph_mpi.stepping.roles import Saved
 from lymph_mpi.stepping.schedule import Schedule
 from lymph_mpi.stepping.state import Attempt, State, Step
 from lymph_mpi.stepping.transfers import Transfer
-from lymph_mpi.stepping.waves.friction import cells_with_blocks, part_of, restricted
-from lymph_mpi.stepping.waves.memory import Shape
-from lymph_mpi.stepping.waves.restoring import Response
-from lymph_mpi.stepping.waves.scheme import Energies, Motion, WaveScheme
+from lymph_mpi.waves.friction import cells_with_blocks, part_of, restricted
+from lymph_mpi.waves.memory import Shape
+from lymph_mpi.waves.restoring import Response
+from lymph_mpi.waves.scheme import Energies, Motion, WaveScheme
 
 _AHEAD, _EARLIER = "velocity_ahead", "acceleration_before"  # the memory of the fourth order
 _LEAST_IN_SINGLE = 1e-22  # the largest coefficient; below it, single precision has dropped a visible part

@@ -18,8 +18,8 @@ from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.problem.layers import Layers
 from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.space.space import Space
-from lymph_mpi.stepping.waves.memory import Memory, Shape
-from lymph_mpi.stepping.waves.restoring import lossy_part, without_zero_blocks
+from lymph_mpi.waves.memory import Memory, Shape
+from lymph_mpi.waves.restoring import lossy_part, without_zero_blocks
 
 
 def part_of(space: Space, cells: Array) -> tuple[Space, Array | slice]:

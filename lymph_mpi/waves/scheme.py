@@ -27,9 +27,9 @@ from lymph_mpi.stepping.schedule import Schedule
 from lymph_mpi.stepping.scheme import Scheme
 from lymph_mpi.stepping.state import ACCELERATION, VELOCITY, Stage, State, Step
 from lymph_mpi.stepping.transfers import Transfer
-from lymph_mpi.stepping.waves.friction import Friction
-from lymph_mpi.stepping.waves.memory import Memory, Shape
-from lymph_mpi.stepping.waves.restoring import Restoring, without_zero_blocks
+from lymph_mpi.waves.friction import Friction
+from lymph_mpi.waves.memory import Memory, Shape
+from lymph_mpi.waves.restoring import Restoring, without_zero_blocks
 
 _SAFETY = 0.97  # of the stable step; Lanczos approaches the largest eigenvalue from below
 _LANCZOS_STEPS = 40

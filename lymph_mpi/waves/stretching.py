@@ -17,7 +17,7 @@ from lymph_mpi.model.wave_medium import WaveMedium
 from lymph_mpi.parallel.tables import GhostExchange
 from lymph_mpi.problem.layers import Layers
 from lymph_mpi.problem.lifted_gradient import LiftedGradient
-from lymph_mpi.stepping.waves.memory import Memory, Shape
+from lymph_mpi.waves.memory import Memory, Shape
 
 
 class _Axis:

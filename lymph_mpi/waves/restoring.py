@@ -23,8 +23,8 @@ from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.problem.problem import Problem
 from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.space.field import Field
-from lymph_mpi.stepping.waves.memory import Memory, Shape
-from lymph_mpi.stepping.waves.stretching import Stretching
+from lymph_mpi.waves.memory import Memory, Shape
+from lymph_mpi.waves.stretching import Stretching
 
 _INSTANT, _LOSSY = "instant", "lossy"
 
