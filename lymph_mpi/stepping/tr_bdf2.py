@@ -10,6 +10,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.kernels.instant import TimeAverage
+from lymph_mpi.model.structure import Upwinded
 from lymph_mpi.reactions.kinetics import Forecast
 from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.solvers.linear import LinearAlgebra
@@ -39,6 +40,7 @@ class TrBdf2(FirstOrderScheme):
 
     def __init__(self, algebra: LinearAlgebra, programs: Programs, tolerance: float) -> None:
         super().__init__(algebra, programs, tolerance, _SOLVERS_KEPT)
+        self.has_flow = isinstance(programs.problem.model, Upwinded)
 
     def _times(self, state: State, step: Step) -> tuple[TimeAverage, TimeAverage]:
         """Of the two stages."""

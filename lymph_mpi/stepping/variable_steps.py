@@ -19,6 +19,7 @@ from lymph_mpi.stepping.tr_bdf2 import TrBdf2
 # The errors of the steps add up, and fade over about the time that has passed since the last switch. So a step may
 # make so many times its share of that time, times the tolerance. The least share bounds the cost of a long run.
 SHARE_OF_TIME, LEAST_SHARE = 2.0, 1 / 300
+CARRIED_SHARE = 0.25  # of that, if a flow carries the fields, since it carries their errors along and lets none fade
 # A switch in a rate leaves an error at the few points that cross it in a step. That does not add up, unlike its mean.
 STATES_WITHIN_A_CELL = 0.3  # of the tolerance
 FIRST_MOVE = 1e-3  # of the way to the next stop. A field without a range has no relative error in a step this short
@@ -43,6 +44,7 @@ class VariableSteps(Pace):
 
     def __init__(self, scheme: TrBdf2, schedule: Schedule, interval: float) -> None:
         assert schedule.tolerance is not None
+        self._most_share = CARRIED_SHARE if scheme.has_flow else 1.0
         self._scheme, self._schedule, self._interval, self._tolerance = scheme, schedule, interval, schedule.tolerance
         self._longest = interval / math.ceil(interval / (schedule.step or interval) - 1e-9)
         self._memory = _Memory(self._longest / 2**_FIRST_RUNG, schedule.start)
@@ -98,7 +100,8 @@ class VariableSteps(Pace):
 
     def _share(self, start: float, length: float) -> float:
         """Of the tolerance, that a step may use."""
-        return min(max(SHARE_OF_TIME * length / (start + length - self._memory.last_switch), LEAST_SHARE), 1.0)
+        of_time = SHARE_OF_TIME * length / (start + length - self._memory.last_switch)
+        return self._most_share * min(max(of_time, LEAST_SHARE), 1.0)
 
     def _allowed(self, attempt: Attempt, lowest: Array, highest: Array) -> Array:
         """(fields,): the error that is the whole tolerance."""

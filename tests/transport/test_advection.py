@@ -209,4 +209,4 @@ def test_steps_by_tolerance_carry_a_wave_round():
         "exact": {"u": "sin(2*pi*(x - t))"},
         "space": {"degree": 5},
     }
-    assert summary(case, time={"end": 1, "tolerance": 1e-3})["errors"]["u"]["l2"] < 2 * 2e-3
+    assert summary(case, time={"end": 1, "tolerance": 1e-3})["errors"]["u"]["l2"] < 2 * 1e-3
