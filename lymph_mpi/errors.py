@@ -24,6 +24,14 @@ class Divergence(RunError):
     """A solution or an iteration ran away. The run may know a deeper cause than the message does."""
 
 
+class Interruption(Exception):
+    """A run must stop in the middle of a solve, for this `reason`. All ranks raise it, and the time loop catches it."""
+
+    def __init__(self, reason: str, progress: object = None) -> None:
+        super().__init__(reason)
+        self.reason, self.progress = reason, progress
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest valid name and lists them all."""
     by_lower = {name.lower(): name for name in known}

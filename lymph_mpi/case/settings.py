@@ -147,10 +147,10 @@ class Case:
                 try:
                     known[name] = parse(text, {**symbols, **self.constants, **known}, f"constants.{name}")
                 except InputError as error:
-                    failures.append(error)
+                    failures.append(str(error))
             if len(failures) == len(left):
                 if strict:
-                    raise failures[0]
+                    raise InputError(failures[0])
                 break
             left = {name: text for name, text in left.items() if name not in known}
         return known

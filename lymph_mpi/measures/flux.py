@@ -55,8 +55,10 @@ class Flux:
         self._loads = discretisation.loads_of(on_faces, at)
 
     def _only_taken(self, kernel: Kernel | None) -> Kernel | None:
+        of_sides = self._taken  # the form must not refer back to its owner
+
         def restricted(v: Any, face: Any) -> Any:
-            taken = self._taken[face.sides[0].numbers]
+            taken = of_sides[face.sides[0].numbers]
             term = kernel(v, face) if kernel and taken.any() else None
             return None if term is None else term * per_item(taken)
 

@@ -56,8 +56,8 @@ class _Rows:
 class Probes(Persistent):
     """Each field is read in a cell that has it, so a probe on an interface gives the fields of both media."""
 
-    def __init__(self, mesh: LocalMesh, points: Array, further: FurtherFields) -> None:
-        self.points, self._further = points, further
+    def __init__(self, mesh: LocalMesh, points: Array) -> None:
+        self.points = points
         self._located: dict[str, Located] = {}
         self._rows: _Rows | None = None
         if len(points) and (lost := mesh.comm.max(locate(mesh, points, None, outline_error(mesh))) < 0).any():
@@ -71,21 +71,21 @@ class Probes(Persistent):
         if transfer.new.mesh is not transfer.old.mesh:
             self._located = {}
 
-    def _locate(self, state: State) -> None:
+    def _locate(self, state: State, further: FurtherFields) -> None:
         self._needed = np.zeros(state.discretisation.mesh.count, dtype=bool)
         by_media: dict[Any, Located] = {}
-        for name, field in (state.named() | dict(self._further(state, self._needed))).items():
+        for name, field in (state.named() | dict(further(state, self._needed))).items():
             media = tuple(map(bool, field.space.media))
             self._located[name] = by_media[media] = by_media.get(media) or Located(field, self.points)
         for located in by_media.values():
             self._needed[located.cells] = True
 
-    def own_values(self, state: State) -> dict[str, Array]:
+    def own_values(self, state: State, further: FurtherFields) -> dict[str, Array]:
         """(probes,), with an axis more for each rank of the field. Ranks' values add up to the whole. Collective."""
         if not len(self.points):
             return {}
         if not self._located:
-            self._locate(state)
+            self._locate(state, further)
         rows = self._rows = self._rows or _Rows(state.discretisation, self._located)
         ranks, found = dict(state.solution.space.ranks), {}
         for suffix, field in {"": state.solution, **state.levels}.items():
@@ -95,7 +95,7 @@ class Probes(Persistent):
         if state.states and rows.states:
             values = (state.states.values[:, rows.states[1]] * rows.states[0]).sum(axis=2)
             found |= zip(state.states.space.ranks, values[..., None], strict=True)
-        for name, field in self._further(state, self._needed).items():
+        for name, field in further(state, self._needed).items():
             found[name], ranks[name] = self._located[name].own(field), max(field.space.ranks.values())
         shapes = {name: [state.discretisation.mesh.dimension] * ranks.get(name, 0) for name in found}
         return {name: self._located[name].spread(own).reshape(-1, *shapes[name]) for name, own in found.items()}

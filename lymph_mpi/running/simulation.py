@@ -72,7 +72,7 @@ class Simulation(Monitor):
             measures = read_measures(case, problem, mesh.catalogue)
             derived = derived_names(problem, case.output.derived, "output.derived")
         self.measures = Measures(self.scheme, self.state, measures, derived)
-        self._probes = Probes(mesh, case.probes(mesh.dimension), self._further_fields)
+        self._probes = Probes(mesh, case.probes(mesh.dimension))
         self._integrals, self._probe_columns = (
             Integrals(),
             ProbeColumns(partial(column_prefix, probe_names(case.document))),
@@ -124,8 +124,13 @@ class Simulation(Monitor):
             self.doubts.enforce()
             return self._stopper.reason()
 
+        self.scheme.algebra.reason_to_stop = self._stopper.reason
         self.controller.begin(self._resumed)
-        return self.controller.run(reason_to_stop)
+        reason = self.controller.run(reason_to_stop)
+        if not self.controller.is_solved:
+            self.has_result, self._saved, self._shown = False, None, self.state.step.number
+            self.reporter.note("The iteration has not converged yet. The snapshot holds only a guess to resume from.")
+        return reason
 
     # As a monitor.
 
@@ -207,7 +212,7 @@ class Simulation(Monitor):
 
     def _own_numbers(self, state: State) -> tuple[dict[str, Array], ...]:
         """This rank's part of the integrals and of the probes' values, and further ones that are whole."""
-        probed, kept = self._probes.own_values(state), dict[str, Array]()
+        probed, kept = self._probes.own_values(state, self._further_fields), dict[str, Array]()
         for monitor in self.controller.monitors if probed else ():
             probed |= monitor.own_at_probes()
             kept |= {name: values.copy() for name, values in monitor.at_probes().items()}
@@ -304,6 +309,8 @@ class Simulation(Monitor):
     def measure(self) -> dict[str, Any]:
         """The measures, the errors and the estimate."""
         state = self.state
+        if not self.controller.is_solved:
+            return {}
         with self.comm.clock("output"):
             found: dict[str, Any] = {"measures": self.measures.final_values(state)}
         if state.discretisation.problem.exact:

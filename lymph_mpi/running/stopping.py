@@ -86,7 +86,7 @@ class Stopper:
         self.callback, self._wished = None, False
 
     def reason(self) -> str | None:
-        """To be asked between steps. It leaves time for one more step and for the snapshot. Collective."""
+        """To be asked between steps or iterations. It leaves time for one more and for the snapshot. Collective."""
         now = monotonic()
         self._longest, self._asked = max(self._longest, now - (self._asked or now)), now
         self._allow(max(self._grace, _GRACE_IN_STEPS * self._longest))

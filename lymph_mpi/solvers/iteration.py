@@ -1,17 +1,24 @@
 """When a nonlinear iteration stops."""
 
 import math
+from collections.abc import Callable
 
 from lymph_mpi.solvers.settings import SolverSettings
 
 
 class Iteration:
-    """`patient` iterations go on to the limit; the others give up as soon as they contract too slowly."""
+    """`patient` iterations go on to the limit; the others give up as soon as they contract too slowly.
 
-    def __init__(self, settings: SolverSettings, patient: bool, used: int = 0) -> None:
-        self._settings, self._patient = settings, patient
+    `reason_to_stop` is given the count so far. Its answer is kept as `interruption`.
+    """
+
+    def __init__(
+        self, settings: SolverSettings, patient: bool, reason_to_stop: Callable[[int], str | None] = lambda count: None
+    ) -> None:
+        self._settings, self._patient, self._reason_to_stop = settings, patient, reason_to_stop
+        self.interruption: str | None = None
         self.relaxation = settings.relaxation
-        self.count, self.converged = used, False
+        self.count, self.converged = 0, False
         self.change = math.inf
         self._changes: list[float] = []
 
@@ -24,4 +31,7 @@ class Iteration:
         slow = 1 - 0.3 * min(self.relaxation, 1)
         stalls = len(self._changes) > 2 and change > slow**2 * self._changes[-3]
         limit = self.count >= self._settings.max_iterations
-        return self.converged or limit or not math.isfinite(change + size) or (stalls and not self._patient)
+        if self.converged or limit or not math.isfinite(change + size) or (stalls and not self._patient):
+            return True
+        self.interruption = self._reason_to_stop(self.count)
+        return self.interruption is not None

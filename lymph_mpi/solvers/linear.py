@@ -50,6 +50,7 @@ class LinearAlgebra:
         self.experience, self.solves = Experience(), Counter[str]()
         self.earlier = Extrapolation()
         self.announce: Callable[[str], None] = lambda text: None
+        self.reason_to_stop: Callable[[], str | None] = lambda: None  # collective
         self._owned, self._said = ExitStack(), set[str]()
 
     def apart(self, **changes: Any) -> "LinearAlgebra":

@@ -6,6 +6,7 @@ are integrated once for each way, and a face with constant coefficients is then 
 
 from collections.abc import Sequence
 from typing import NamedTuple
+from weakref import proxy
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class PrototypeFaces:
     @classmethod
     def of(cls, basis: Basis, degree: int) -> "PrototypeFaces":
         if degree not in basis.face_tables:
-            basis.face_tables[degree] = cls(basis, degree)
+            basis.face_tables[degree] = cls(proxy(basis), degree)
         return basis.face_tables[degree]
 
     def place(self, sides: Array, cells: Sequence[Array]) -> list[Placed] | None:

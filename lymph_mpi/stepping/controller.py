@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from lymph_mpi.errors import RunError
+from lymph_mpi.errors import Interruption, RunError
 from lymph_mpi.parallel.failure import mark_shared
 from lymph_mpi.stepping.roles import Judge, Monitor, Pace, Persistent, Plan
 from lymph_mpi.stepping.scheme import Scheme
@@ -19,6 +19,8 @@ class Controller:
     def __init__(self, scheme: Scheme, pace: Pace, judges: Sequence[Judge], state: State) -> None:
         self.scheme, self.pace, self.judges, self.state = scheme, pace, judges, state
         self.monitors: list[Monitor] = []
+        self.is_solved = True  # unless the state is an iterate of a steady solve that was stopped
+        self._interruption: str | None = None
 
     @property
     def persistent(self) -> list[Persistent]:
@@ -28,19 +30,23 @@ class Controller:
         for judge in () if resumed else self.judges:
             self.apply(judge.begin(self.state))
         if step := self.pace.opening(self.state):
-            self._settle(Plan(step))
+            self._unless_stopped(Plan(step))
+        if self._interruption:
+            return
         self.state = self.scheme.ready(self.state)
         for monitor in self.monitors:
             monitor.begin(self.state)
 
     def run(self, reason_to_stop: Callable[[], str | None]) -> str | None:
         """Returns the reason if it stops early."""
+        if self._interruption:
+            return self._interruption
         reason = None
-        while not self.pace.is_done(self.state) and not (reason := reason_to_stop()):
-            if plan := self.pace.propose(self.state):
-                attempt = self._settle(plan)
+        while not (reason or self.pace.is_done(self.state) or (reason := reason_to_stop())):
+            if (plan := self.pace.propose(self.state)) and (attempt := self._unless_stopped(plan)):
                 for monitor in self.monitors:
                     monitor.see(attempt)
+            reason = self._interruption
         for monitor in self.monitors:
             monitor.conclude(self.state, finished=not reason)
         return reason
@@ -51,6 +57,15 @@ class Controller:
                 self.state = transfer.state(self.state)
                 for owner in self.persistent:
                     owner.follow(transfer)
+
+    def _unless_stopped(self, plan: Plan) -> Attempt | None:
+        try:
+            return self._settle(plan)
+        except Interruption as stop:
+            self._interruption = stop.reason
+            if isinstance(stop.progress, State):
+                self.state, self.is_solved = stop.progress, False
+            return None
 
     def _settle(self, plan: Plan) -> Attempt:
         """Attempt the plan, and whichever the judges put in its place, until one stands."""

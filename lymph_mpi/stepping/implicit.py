@@ -14,7 +14,7 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.assembly.operator import LinearOperator
 from lymph_mpi.assembly.points import PointValues
-from lymph_mpi.errors import Divergence
+from lymph_mpi.errors import Divergence, Interruption
 from lymph_mpi.kernels.forms import Form, added
 from lymph_mpi.kernels.instant import Instant, TimeAverage
 from lymph_mpi.kernels.materials import Dependence
@@ -38,6 +38,7 @@ _BETTER_START = "Give [initial] values nearer to the solution, or step towards i
 _IMBALANCE = 5e-3  # of the absolute load of a floating species, which is how well rough data are integrated
 _KNOWN_TO = 1e-6  # of a solution, after many steps
 _SMALL_CHANGE = 1e-4
+_USUAL_ITERATIONS = 10  # of a stage. Beyond them it pays a collective call in each to hear of a wish to stop
 _ROUND_OFF = 1e-14  # in a residual, beside its terms. A tissue at rest then needs no solver of its own
 
 
@@ -255,9 +256,9 @@ class ImplicitEquation:
         settings = self._algebra.settings
         # Rates that were meant to go point by point come here only when they are far too stiff for Picard.
         if settings.nonlinear != "newton" and not (settings.nonlinear == "pointwise" and self._stage.reaction):
-            iteration = Iteration(settings, patient=False)
+            iteration = Iteration(settings, patient=False, reason_to_stop=self._reason_to_stop)
             image = self._nonlinear.fixed_point(lambda x: self._image(scale * x) / scale, guess / scale, iteration)
-            if iteration.converged or iteration.count >= settings.max_iterations:
+            if iteration.converged or iteration.interruption or iteration.count >= settings.max_iterations:
                 return self._outcome(scale * image, iteration)
             self.iterations += iteration.count
         if not self._quasilinear:
@@ -274,7 +275,9 @@ class ImplicitEquation:
         failure = "Newton's iteration cannot go on." if searching else "The reaction grows too fast for this step."
         failure += f" {self._remedy}"
         limit = min(settings.max_iterations, 100) if searching else settings.max_iterations - self.iterations
-        iteration = Iteration(replace(settings, max_iterations=limit), patient=True)
+        iteration = Iteration(
+            replace(settings, max_iterations=limit), patient=True, reason_to_stop=self._reason_to_stop
+        )
         residual = self._residual if searching else None
         solver_for = partial(self._solver_for, self._floating)
         jacobian = Jacobian(self._algebra, partial(self._matrix_at, exact), solver_for, failure, residual, exact)
@@ -290,8 +293,14 @@ class ImplicitEquation:
             raise Divergence(failure)
         return self._outcome(solution, iteration)
 
+    def _reason_to_stop(self, count: int) -> str | None:
+        is_long = self._steady or self.iterations + count > _USUAL_ITERATIONS
+        return self._algebra.reason_to_stop() if is_long else None
+
     def _outcome(self, solution: Array, iteration: Iteration) -> Array:
         self.iterations += iteration.count
+        if iteration.interruption:
+            raise Interruption(iteration.interruption, solution)
         if not iteration.converged:
             raise Divergence(
                 f"The {self._algebra.settings.nonlinear} iteration did not converge: after {self.iterations} "

@@ -10,7 +10,7 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.doubts import Doubts
-from lymph_mpi.errors import Divergence, RunError
+from lymph_mpi.errors import Divergence, Interruption, RunError
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.kernels.arguments import Side
 from lymph_mpi.kernels.forms import Form
@@ -120,7 +120,12 @@ class NonlinearSteady(Scheme):
         with closing(self.algebra.apart(doubts=doubts)) as algebra, self.comm.clock("solve"), np.errstate(all="ignore"):
             equation = ImplicitEquation(self, algebra, discretisation, step.length or None, at)
             data = StageData(guess, partial(discretisation.load, _NO_TIME), _NO_TIME, at, reaction)
-            solution = equation.solve(data, guess)
+            try:
+                solution = equation.solve(data, guess)
+            except Interruption as stop:
+                # A resumed run searches on from here.
+                iterate = Field(discretisation.space, np.asarray(stop.progress))
+                raise Interruption(stop.reason, replace(start, solution=iterate)) from None
         self.require_finite("Give [initial] values nearer to it.", solution)
         rest = replace(start.states, values=reaction.states(solution)) if start.states and reaction else None
         state = State(discretisation, step, Field(discretisation.space, solution), rest)

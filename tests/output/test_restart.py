@@ -16,6 +16,7 @@ from lymph_mpi.output import recorder, snapshot_writing
 from lymph_mpi.output.folder import snapshot_paths
 from lymph_mpi.output.history import read_history
 from lymph_mpi.running.reporter import Quiet
+from lymph_mpi.solvers.iteration import Iteration
 
 POINTS = np.random.default_rng(0).random((40, 2))
 STEADY = {
@@ -196,3 +197,40 @@ def test_another_mesh_or_model_is_refused(overrides, message, unbroken):
 
 if __name__ == "__main__":
     globals()[sys.argv[1]](Path(sys.argv[2]))
+
+
+NONLINEAR = STEADY | {"material": [{"diffusivity": "1 + 4*u^2"}], "mesh": {"grid": [3, 2]}, "initial": {"u": 0}}
+
+
+@pytest.mark.parametrize("adapt", [{}, {"adapt": {"max_degree": 3, "iterations": 1}}])
+def test_a_steady_iteration_stops_and_goes_on_from_its_iterate(adapt, tmp_path):
+    case = NONLINEAR | adapt
+    errors = []
+    for _ in range(2):
+        summary = run(case, tmp_path, walltime=1e-9, resume=True, quiet=True).summary
+        assert (summary["status"], summary["probes"], "errors" in summary) == ("stopped", {}, False)
+        errors.append(np.abs(Snapshot(tmp_path).evaluate("u", POINTS) - np.tanh(8 * (POINTS[:, 0] - 0.3))).mean())
+    assert errors[1] < 0.8 * errors[0]
+    assert not list(tmp_path.rglob("*.vtu"))
+    found = run(case, tmp_path, resume=True, quiet=True).summary
+    assert found["errors"]["u"] == pytest.approx(run(case, quiet=True).summary["errors"]["u"], rel=1e-5)
+
+
+def test_a_step_with_a_long_iteration_is_given_up(tmp_path, monkeypatch):
+    solver = {"nonlinear": "picard", "relaxation": 0.5}
+    case = FITZHUGH | {"solver": solver, "time": {"end": 0.3, "step": 0.1}}
+    run(case, tmp_path / "once", quiet=True)
+    stops = Iteration.stops
+
+    def with_a_signal(self, *norms):
+        if self.count == 12 and steps[-1] == 1:
+            signal.raise_signal(signal.SIGUSR1)
+        return stops(self, *norms)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Iteration, "stops", with_a_signal)
+        steps = []
+        summary = run(case, tmp_path / "twice", quiet=True, callback=lambda step, *_: steps.append(step)).summary
+    assert (summary["stopped_by"], summary["steps"]) == ("SIGUSR1", 1)
+    run(case, tmp_path / "twice", quiet=True, resume=True)
+    assert_same_run(tmp_path / "twice", tmp_path / "once", stopped_at=0.1)
