@@ -15,7 +15,7 @@ ROWS = [
     "views", "space",
     "arrival", "kernels", "model", "assembly", "data",
     "problem", "reactions", "solvers", "stepping", "waves", "physics", "cell_models",
-    "checks", "adaptivity", "measures", "monitors",
+    "checks", "adaptivity", "refinement", "measures", "monitors",
     "output", "pictures", "case", "running", "scripting", "matrices", "api", "__init__", "cli", "__main__",
 ]  # fmt: skip
 ONLY_IN = {"mpi4py": "parallel", "petsc4py": "solvers", "myokit": "cell_models", "llvmlite": "compiled"}

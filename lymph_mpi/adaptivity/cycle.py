@@ -6,6 +6,7 @@ goes back further than one step, and nothing that has been recorded or stored is
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from lymph_mpi.adaptivity.threshold import FollowingRule, PublishedRule
 from lymph_mpi.adaptivity.tolerance import ToleranceRule
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import RunError
+from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.tables import Table
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.reactions.passes import Programs
@@ -232,10 +234,19 @@ def _stored_name(name: str) -> str:
     return name if name == "indicator" or name.startswith("adapt.") else f"adapt.{name}"
 
 
+class _Cycling(Protocol):
+    comm: Communicator
+
+    @property
+    def cycles_left(self) -> int: ...
+
+    def cycle(self, state: State) -> Sequence[Transfer]: ...
+
+
 class Cycles(OneSolve):
     """The pace of a steady run whose degrees adapt: each cycle counts as a step."""
 
-    def __init__(self, adaptivity: Adaptivity) -> None:
+    def __init__(self, adaptivity: _Cycling) -> None:
         self._adaptivity = adaptivity
 
     def is_done(self, state: State) -> bool:

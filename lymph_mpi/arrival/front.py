@@ -6,7 +6,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, chunks, groups
 from lymph_mpi.arrival.field import ArrivalField
-from lymph_mpi.arrival.nodes import fitted
+from lymph_mpi.arrival.nodes import fitted, spread_nodes, values_at
 from lymph_mpi.legendre import mode_count
 from lymph_mpi.parallel.tables import Ragged, Table
 from lymph_mpi.space.field import Field
@@ -14,6 +14,7 @@ from lymph_mpi.space.space import Space
 
 _WAITING, _CROSSING, _CROSSED, _SETTLED = range(4)  # a settled cell has its polynomial, or lacks the field
 _HALVINGS = 7
+_LATELY = 1e-3  # of the run so far
 
 
 class Level(NamedTuple):
@@ -168,6 +169,37 @@ class Front:
             f"{name}.margin": self._ragged(fitted(space, crossing, own["nodes"][crossing], own["peak"][crossing])),
         }
         return ArrivalField.of(mesh, like.basis, name, self._degree, table, span)
+
+    def polynomials(self, now: float) -> tuple[Field, Field, Field]:
+        """What new cells need to know: the field, the times, and a margin that is positive where those hold."""
+        own, mesh, arrival = self.cells, self.space.mesh, self.field((now, now))
+        crossing, root = own["state"] == _CROSSING, np.sqrt(mesh.measure[: mesh.owned])
+        has_times = np.isfinite(own["fit"][:, 0])
+        times, margin = np.where(has_times[:, None], own["fit"], 0.0), np.zeros_like(own["fit"])
+        times[~has_times, 0] = now * root[~has_times]
+        margin[:, 0] = np.where(has_times, root, -root)
+        times[crossing] = arrival.front.coefficients.reshape(-1, times.shape[1])
+        margin[crossing] = arrival.margin.coefficients.reshape(-1, times.shape[1])
+        degrees = np.pad(own["degree"], (0, mesh.count - mesh.owned), constant_values=1)
+        field = Field(self.space.with_degrees(degrees), own["before"].values)
+        return field, Field(arrival.space, times.ravel()), Field(arrival.space, margin.ravel())
+
+    def renew(self, cells: Array, field: Field, times: Field, margin: Field, span: tuple[float, float]) -> None:
+        """Give nodes to owned cells that a split or a join has made, from the `polynomials` carried over to them."""
+        space = field.space
+        self._remember(field)
+        own, nodes = self.cells, spread_nodes(space.mesh, self._degree, cells)
+        own["nodes"][cells], own["gain_degree"][cells] = nodes, 0
+        beyond = np.empty(nodes.shape[:2])
+        for rows, table in _tables(space, cells, own["nodes"], space.degrees[cells]):
+            beyond[rows] = self.level.beyond(_at_nodes(table, own["before"], cells[rows], space.components[cells[0]]))
+        # The margin only counts where the field has fallen back, as it is a far worse fit than the field itself.
+        was_past, passing = values_at(margin, cells, nodes), values_at(times, cells, nodes)
+        passed = (beyond > 0) | (was_past > 0) & (passing < span[1] - _LATELY * (span[1] - span[0]))
+        own["times"][cells] = np.where(passed, np.clip(passing, *span), np.nan)
+        own["peak"][cells] = np.where(passed, np.maximum(beyond, was_past), beyond)
+        own["fit"][cells] = np.nan
+        own["state"][cells] = np.select([passed.all(axis=1), passed.any(axis=1)], [_CROSSED, _CROSSING], _WAITING)
 
     def stored(self, field: ArrivalField) -> Table:
         """What a snapshot needs beside the field's own coefficients."""

@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, chunks
+from lymph_mpi.arrays import Array, chunks, groups
 from lymph_mpi.legendre import exponents, mode_count
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.mesh.geometry.multilinear import unit_corners
+from lymph_mpi.space.field import Field
 from lymph_mpi.space.space import Space
 
 _PER_MODE = 2.5
 
 
-def spread_nodes(mesh: LocalMesh, degree: int) -> Array:
-    """(owned cells, nodes, dimension), relative to the centroids. Each is the candidate farthest from those before.
+def spread_nodes(mesh: LocalMesh, degree: int, chosen_cells: Array | None = None) -> Array:
+    """(owned or chosen cells, nodes, dimension), relative to the centroids.
 
-    They depend on the cell alone. Many lie on its sides, so that a fit to them need not reach beyond them.
+    Each is the candidate farthest from those before. They depend on the cell alone. Many lie on its sides, so
+    that a fit to them need not reach beyond them.
     """
     geometry, dimension = mesh.geometry, mesh.dimension
     count = int(_PER_MODE * mode_count(degree, dimension))
@@ -24,17 +26,31 @@ def spread_nodes(mesh: LocalMesh, degree: int) -> Array:
     shapes = np.where(corners, within[:, None], 1 - within[:, None]).prod(axis=2)
     places = (np.arange(len(within)) + 0.5) / len(within)
     favour = random.uniform(1, 1.01, len(within))  # keeps the ties of a symmetric cell away from round-off
-    nodes = np.empty((mesh.owned, count, dimension))
-    for cells in chunks(np.arange(mesh.owned), 20_000 // len(within)):
+    wanted = np.arange(mesh.owned) if chosen_cells is None else chosen_cells
+    nodes = np.empty((len(wanted), count, dimension))
+    for part in chunks(np.arange(len(wanted)), 20_000 // len(within)):
+        cells = wanted[part]
         patches = geometry.patch_offsets[cells, None] + (places * geometry.patch_counts[cells, None]).astype(np.int64)
         candidates = np.einsum("nk,cnkd->dcn", shapes, geometry.patch_corners[patches])
         local, rows = geometry.in_frame(cells, candidates), np.arange(len(cells))
         distance, chosen = np.full(patches.shape, np.inf), ((local**2).sum(axis=0) * favour).argmax(axis=1)
         for number in range(count):
-            nodes[cells, number] = candidates[:, rows, chosen].T
+            nodes[part, number] = candidates[:, rows, chosen].T
             np.minimum(distance, ((local - local[:, rows, chosen, None]) ** 2).sum(axis=0) * favour, out=distance)
             chosen = distance.argmax(axis=1)
     return nodes
+
+
+def values_at(field: Field, cells: Array, nodes: Array) -> Array:
+    """(cells, nodes), of a scalar field at the `nodes` (cells, nodes, dimension) of owned cells."""
+    space, values = field.space, np.empty(nodes.shape[:2])
+    for degree, members in groups(space.degrees[cells]):
+        modes = space.basis.modes(degree)
+        for rows in chunks(members, 300_000 // (nodes.shape[1] * modes)):
+            table = space.basis.values(cells[rows], nodes[rows].transpose(2, 0, 1), degree)
+            own = field.coefficients[space.offsets[cells[rows], None] + np.arange(modes)]
+            values[rows] = (table @ own[..., None])[..., 0]
+    return values
 
 
 def fitted(space: Space, cells: Array, nodes: Array, values: Array, stiff: bool = False) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 
 from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.arrays import Array
+from lymph_mpi.case.adapt import read_adapt, with_accuracy
 from lymph_mpi.case.arrival import read_arrival
 from lymph_mpi.case.cell_model import load_cell_model, read_pacing, tissue_of
 from lymph_mpi.case.images import load_images
@@ -21,8 +22,7 @@ from lymph_mpi.case.tables import load_tables, table_symbols
 from lymph_mpi.case.transport import with_transport
 from lymph_mpi.case.waves import wave_options
 from lymph_mpi.errors import InputError
-from lymph_mpi.expressions.evaluation import value_of
-from lymph_mpi.expressions.graph import Expression, constant, variable
+from lymph_mpi.expressions.graph import Expression, constant
 from lymph_mpi.expressions.parser import parse
 from lymph_mpi.expressions.variables import COORDINATES
 from lymph_mpi.keys import keys_of
@@ -65,7 +65,9 @@ _RESERVED = (*COORDINATES, "t", "u", "pi", "ratio", "max_degree")
 class Case:
     """A checked case. The sections that need the mesh stay in `document` for later."""
 
-    def __init__(self, document: dict[str, Any], name: str, base: Path, timed: bool = False) -> None:
+    def __init__(
+        self, document: dict[str, Any], name: str, base: Path, timed: bool = False, accuracy: float | None = None
+    ) -> None:
         """With `timed`, a model that can run in time gets a [time] section if it has none."""
         self.document, self.name, self.base = document, name, base
         top = Section("", document, ("model", *_SECTIONS, *_WAVE_SECTIONS, "point_source", "species", "states"), {})
@@ -76,6 +78,9 @@ class Case:
         self.cell_model = load_cell_model(document["cell_model"], base) if "cell_model" in document else None
         self.prepace = read_pacing(self.cell_model, self.constants) if self.cell_model else None
         self._read_model(top)
+        self._accuracy = accuracy
+        if accuracy is not None:
+            self.document = with_accuracy(document, accuracy, self.model)
         if timed and not self.offer.in_time:
             self.document = {"time": {"end": 1, "step": 1}} | document
         self.schedule = self._schedule()
@@ -106,6 +111,11 @@ class Case:
     def is_explicit(self) -> bool:
         return self.schedule is not None and self.schedule.scheme == "leapfrog"
 
+    @property
+    def refines(self) -> bool:
+        """Whether cells may split."""
+        return self.adapt is not None and self.adapt.refine
+
     def method(self, dimension: int) -> Method:
         is_new = self.offer.computed_penalty or uses_new_method(self.document, self.model)
         return read_method(self._space, dimension, is_new)
@@ -118,7 +128,7 @@ class Case:
     def _degree(self, space: Section) -> Any:
         """A whole number, or else a formula or a callable for the centroids."""
         if "degree" not in space:
-            if self.adapt is None:
+            if self.adapt is None or self.adapt.by_spectrum:
                 return 2
             return 1 if self.adapt.tolerance else self.adapt.max_degree
         given = space.get("degree")
@@ -206,27 +216,7 @@ class Case:
         adapt = self.section("adapt", keys_of(AdaptSettings))
         if "adapt" not in self.document or not adapt.flag("enabled", AdaptSettings.enabled):
             return None
-        if self.model.time_derivatives != 1 or any(self.model.fields.values()):
-            raise InputError(
-                "[adapt] is for diffusion models of scalar fields, not waves. Give space.degree as a formula instead."
-            )
-        if any(medium.fields != self.model.fields for medium in self.model.media().values()):
-            raise InputError("[adapt] needs the same fields in all media. Give space.degree as a formula instead.")
-        if "tolerance" in adapt and "degree_rule" in adapt:
-            raise InputError("adapt.tolerance and adapt.degree_rule are two different rules. Keep one.")
-        defaults: dict[str, float] = {"slack": 0.0} if "degree_rule" in adapt else {}
-        if not self.schedule:
-            defaults["iterations"] = 30 if "tolerance" in adapt else 10
-        never = str(adapt.get("rebalance", "")).strip().lower() in ("false", "inf")
-        found = adapt.settings(AdaptSettings, defaults, degree_rule=None, **({"rebalance": math.inf} if never else {}))
-        return replace(found, degree_rule=self._degree_rule(adapt.get("degree_rule", None), found.max_degree))
-
-    def _degree_rule(self, given: Any, top: int) -> Callable[[Array], Array] | None:
-        if given is None or callable(given):
-            return given
-        symbols = self.constants | {"ratio": variable("ratio"), "max_degree": constant(top)}
-        formula = parse(str(given), symbols, "adapt.degree_rule")
-        return lambda ratio: value_of(formula, ratio=ratio)
+        return read_adapt(adapt, self.model, self.schedule is not None, self._accuracy)
 
     def _read_output(self) -> None:
         output = self.section("output", keys_of(OutputSettings))

@@ -27,6 +27,9 @@ def add_parser(commands: Any) -> None:
     parser.add_argument("--walltime", metavar="HH:MM:SS", help="stop with a snapshot and status 75 before this long")
     parser.add_argument("--strict", action="store_true", help="end the run with status 1 at the first warning")
     parser.add_argument("--verify", action="store_true", help="repeat with finer settings, for error bars")
+    parser.add_argument(
+        "--accuracy", type=float, metavar="SHARE", help="refine until the fields are right to this share of their range"
+    )
     parser.set_defaults(handler=_run)
 
 
@@ -46,7 +49,9 @@ def _run(arguments: argparse.Namespace) -> int:
         return arguments.output or default_folder(name, reuse=resume or overwrite)
 
     overrides = dict(map(parse_override, arguments.set))
-    case = read_case(comm, arguments.case, overrides, lambda name: folder_of(name) if resume else None)
+    case = read_case(
+        comm, arguments.case, overrides, lambda name: folder_of(name) if resume else None, accuracy=arguments.accuracy
+    )
     folder = comm.on_root(lambda: folder_of(case.name))
     launch_options[:] = arguments.petsc_options
     with closing(Console()) as console, stopper:

@@ -73,7 +73,7 @@ class Arrivals(Monitor):
         self._fronts = [
             Front(name, level, degree, self._field(state, level.field), nodes) for name, level in levels.values()
         ]
-        self._degree = degree
+        self._degree, self._time = degree, state.time
 
     def _levels(self, state: State) -> dict[str, tuple[str, Level]]:
         present = self._all_fields(state)
@@ -113,6 +113,7 @@ class Arrivals(Monitor):
 
     def see(self, attempt: Attempt) -> None:
         state, earlier, comm = attempt.state, attempt.start.time, attempt.state.discretisation.comm
+        self._time = state.time
         with comm.clock("output"):
             for front in self._fronts:
                 field, name = self._field(state, front.level.field), front.name
@@ -135,7 +136,16 @@ class Arrivals(Monitor):
         if transfer.new.mesh is not transfer.old.mesh:
             self._located = {}
         for front in self._fronts:
-            front.cells, front.space = dict(transfer.cells(front.cells)), transfer.space(front.space)
+            if transfer.new.comm.any(transfer.reshaped.any()):
+                self._reshape(front, transfer)
+            else:
+                front.cells, front.space = dict(transfer.cells(front.cells)), transfer.space(front.space)
+
+    def _reshape(self, front: Front, transfer: Transfer) -> None:
+        field, times, margin = (transfer.polynomial(each) for each in front.polynomials(self._time))
+        front.cells = dict(transfer.cells(front.cells))
+        with transfer.new.comm.together():
+            front.renew(np.flatnonzero(transfer.reshaped), field, times, margin, (self._start, self._time))
 
     def save(self, state: State) -> Saved:
         record: dict[str, Any] = {}

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lymph_mpi.arrays import Array
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.kernels.algebra import Function, Pair, inner
 from lymph_mpi.kernels.forms import Form
@@ -38,6 +39,30 @@ def _argument(errors: Mapping[str, Function], keep: str) -> Any:
 
     parts = tuple(map(part, errors.values()))
     return parts if len(parts) > 1 else parts[0]
+
+
+def _dg_terms(model: Any, kind: str, batch: Any, by_side: list[dict[str, Function]]) -> dict[str, Any]:
+    """By field, the integrand of the squared dG norm."""
+    parts = [_argument(functions, "grad" if kind == "stiffness" else "value") for functions in by_side]
+    argument = Pair(*parts) if kind == "interior" else parts[0]
+    energy = getattr(model, kind)(argument, argument, batch)
+    return energy if isinstance(energy, dict) else {next(iter(by_side[0])): energy}
+
+
+def dg_squares(discretisation: Discretisation, at: Instant, field: Field, on_boundary: bool) -> Array:
+    """(owned cells, fields): the squared dG norm. An error has jumps `on_boundary` too. Collective."""
+    names, ghosted = list(field.space.ranks), field.with_ghosts()
+
+    def kernel(kind: str, batch: Any) -> Any:
+        if kind == "boundary" and not batch.essential:
+            return None
+        by_side = [dict(zip(names, each(side.evaluate(ghosted)), strict=True)) for side in batch.sides]
+        terms = _dg_terms(discretisation.problem.kernels_for(batch).norm_kernels(), kind, batch, by_side)
+        return [terms.get(name) for name in names]
+
+    boundary = partial(kernel, "boundary") if on_boundary else None
+    form = Form(partial(kernel, "stiffness"), partial(kernel, "interior"), boundary)
+    return np.abs(discretisation.assembler.integrals(form, terms=len(names), at=at).T)
 
 
 def errors(
@@ -70,8 +95,7 @@ def errors(
             e = Pair(*(_argument(e, keep) for e in by_side)) if kind == "interior" else _argument(by_side[0], keep)
             return getattr(model, name)(e, e, batch)
 
-        energy = squared(kind, "grad" if kind == "stiffness" else "value")
-        by_field = energy if isinstance(energy, dict) else {next(iter(by_side[0])): energy}
+        by_field = _dg_terms(model, kind, batch, by_side)
         found |= {(name, "dg"): term for name, term in by_field.items() if term is not None}
         if rate and kind != "boundary":
             # Friction controls the parts of a filtration displacement that the stiffness does not.

@@ -24,6 +24,7 @@ from lymph_mpi.expressions.coefficient import read_coefficient
 from lymph_mpi.legendre import mode_count
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.mesh.distributed.storage import read_slices
+from lymph_mpi.mesh.refinement.forest import planted
 from lymph_mpi.model.rates import reacts
 from lymph_mpi.model.structure import Upwinded
 from lymph_mpi.output.snapshot import Snapshot, record_of, stored_rows
@@ -63,12 +64,13 @@ def check_without_mesh(comm: Communicator, case: Case) -> MeshSource:
 
 def _load_mesh(comm: Communicator, case: Case, source: MeshSource, snapshot: Snapshot | None) -> LocalMesh:
     if snapshot is None:
-        return source.load(comm)
+        return source.load(comm, case.refines)
     if snapshot.model != case.model_name:
         raise refuse(snapshot, f"it is of the model {snapshot.model}, not {case.model_name}")
     # A generator may round differently on another machine, so equal settings count as the same mesh.
     same = source.cells and all(snapshot.case.get(key) == stored_case(case).get(key) for key in ("mesh", "constants"))
-    return read_slices(comm, snapshot.path) if same else stored_mesh(snapshot, source.load(comm))
+    mesh = read_slices(comm, snapshot.path) if same else stored_mesh(snapshot, source.load(comm))
+    return planted(mesh) if case.refines else mesh
 
 
 def cell_degrees(mesh: LocalMesh, given: object, symbols: dict) -> Array:
@@ -114,7 +116,8 @@ def _machine(comm: Communicator, case: Case, unknowns: int) -> Machine | None:
 
 def _usage(case: Case, machine: Machine | None) -> Usage:
     adapt, schedule = case.adapt, case.schedule
-    top = adapt.max_degree if adapt and rule_for(adapt, schedule is not None).cuts_from_top else None
+    cuts_from_top = adapt and not adapt.by_spectrum and rule_for(adapt, schedule is not None).cuts_from_top
+    top = adapt.max_degree if adapt and cuts_from_top else None
     return Usage(machine, bool(schedule and schedule.tolerance), adapt is not None, top)
 
 
@@ -164,7 +167,11 @@ def discretised(
         doubts.warn(Kind.IGNORED, message, message)
     with comm.together():
         keep_only_needed(case.images, mesh)
-        if case.adapt and case.degree == case.adapt.max_degree > mesh.geometry.max_degree:
+        if (
+            case.adapt
+            and case.adapt.max_degree > mesh.geometry.max_degree
+            and (case.adapt.by_spectrum or case.degree == case.adapt.max_degree)
+        ):
             raise InputError(
                 f"adapt.max_degree is {case.adapt.max_degree}. Keep it from 1 to {mesh.geometry.max_degree} in "
                 f"{mesh.dimension}D."
@@ -187,7 +194,8 @@ def discretised(
         problem.initial = {**initial_from(case, discretisation, note), **problem.initial}
     start_cells(case, discretisation, note, resumed=snapshot is not None)
     check_selections(discretisation)
-    check_sharp_coefficients(discretisation)
+    if not case.refines:
+        check_sharp_coefficients(discretisation)
     check_static_damping(discretisation)
     check_staircase(discretisation)
     return discretisation, cells

@@ -69,6 +69,7 @@ def run(
     quiet: bool = False,
     strict: bool = False,
     verify: bool = False,
+    accuracy: float | None = None,
     comm: Any = None,
     callback: Callback | None = None,
 ) -> Result:
@@ -78,6 +79,9 @@ def run(
     "HH:MM:SS". With `strict`, a warning ends the run with a `RunError`. With `verify`, further runs give each reported
     number an error bar. `comm` is an mpi4py communicator: only its ranks then make the call, and the others are free
     to run other cases.
+
+    With `accuracy`, the cells, the degrees and the steps follow the solution, so that each field is right to about
+    that share of its range.
 
     `callback(step, time, fields)` is called on all ranks at the start and after each step. If it returns True on any,
     the run stops there, and can be resumed.
@@ -90,6 +94,7 @@ def run(
         petsc_options=petsc_options,
         strict=strict,
         verify=verify,
+        accuracy=accuracy,
         has_output=output is not None,
         has_callback=callback is not None,
     )
@@ -97,7 +102,7 @@ def run(
     stopper.callback = callback
     folder = None if output is None else Path(output)
     with catching_signals(), stopper:
-        checked = read_case(comm, case, overrides, lambda _: folder if resume else None)
+        checked = read_case(comm, case, overrides, lambda _: folder if resume else None, accuracy=accuracy)
         reporter = Quiet() if quiet else Reporter()
         return execute(comm, checked, folder, reporter, stopper, resume, overwrite, petsc_options, strict, verify)
 
@@ -108,6 +113,7 @@ def read_case(
     overrides: Mapping[str, Any] | None = None,
     resumed: Callable[[str], Path | None] = lambda name: None,
     timed: bool = False,
+    accuracy: float | None = None,
 ) -> Case:
     """`resumed` gives, for the case's name, the folder whose snapshot has the tables of which the files are gone."""
     require_same(comm, case=case, overrides=overrides or {})
@@ -127,7 +133,7 @@ def read_case(
     if "images" in given:
         given["images"] = comm.on_root(lambda: load_images(given, base))
     with comm.together():
-        return Case(given, name, base, timed)
+        return Case(given, name, base, timed, accuracy)
 
 
 def execute(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.tables import Table
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.reactions.passes import Programs
+from lymph_mpi.refinement.judge import Refinement
 from lymph_mpi.running.discretising import Note, discretised
 from lymph_mpi.running.restart import changed_sections, refuse
 from lymph_mpi.running.stored_state import restored_state
@@ -36,11 +38,13 @@ from lymph_mpi.waves.leapfrog import Leapfrog
 from lymph_mpi.waves.newmark import Newmark
 from lymph_mpi.waves.scheme import WaveScheme
 
+Adapter: TypeAlias = Adaptivity | Refinement
+
 
 @dataclass(frozen=True)
 class SetUp:
     controller: Controller
-    adaptivity: Adaptivity | None
+    adaptivity: Adapter | None
     resumed: Saved | None = None  # what the snapshot holds, with the degrees "wanted"
     case_changed: bool = False
 
@@ -77,16 +81,32 @@ def scheme_for(case: Case, discretisation: Discretisation, programs: Programs) -
     return ThetaMethod(algebra, programs, 0.5 if schedule.theta is None else schedule.theta)
 
 
-def _pace(case: Case, scheme: Scheme, adaptivity: Adaptivity | None, state: State) -> Pace:
+def _interval(case: Case) -> float:
+    """The time between snapshots, if steps vary."""
+    schedule = case.schedule
+    return (case.output.interval or (schedule.end - schedule.start) / SNAPSHOTS) if schedule else 0.0
+
+
+def _adapter(case: Case, discretisation: Discretisation, scheme: Scheme, programs: Programs) -> Adapter | None:
+    schedule = case.schedule
+    if case.adapt is None:
+        return None
+    if case.adapt.by_spectrum:
+        return Refinement(discretisation, scheme, programs, case.adapt, _interval(case))
+    length = 0.0 if schedule is None else schedule.length if schedule.is_fixed else schedule.length / SNAPSHOTS
+    return Adaptivity(discretisation, scheme, programs, case.adapt, length)
+
+
+def _pace(case: Case, scheme: Scheme, adaptivity: Adapter | None, state: State) -> Pace:
     schedule = case.schedule
     if schedule is None:
         return Cycles(adaptivity) if adaptivity else OneSolve()
     if isinstance(scheme, TrBdf2):
-        return VariableSteps(scheme, schedule, case.output.interval or (schedule.end - schedule.start) / SNAPSHOTS)
+        return VariableSteps(scheme, schedule, _interval(case))
     return FixedSteps(scheme.with_a_step(state) if isinstance(scheme, WaveScheme) else schedule)
 
 
-def _judges(case: Case, scheme: Scheme, pace: Pace, adaptivity: Adaptivity | None) -> list[Judge]:
+def _judges(case: Case, scheme: Scheme, pace: Pace, adaptivity: Adapter | None) -> list[Judge]:
     """Those that change the kind of step come first, then its length, and then the degrees."""
     judges: list[Judge] = [PseudoTime()] if isinstance(scheme, NonlinearSteady) else []
     if case.schedule and isinstance(scheme, FirstOrderScheme) and scheme.is_pointwise:
@@ -102,11 +122,9 @@ def set_up(
     """Collective."""
     discretisation, columns = discretised(comm, case, source, snapshot, note, doubts)
     programs = Programs(discretisation.problem, discretisation.usage.machine)
-    scheme, schedule, adaptivity = scheme_for(case, discretisation, programs), case.schedule, None
+    scheme, schedule = scheme_for(case, discretisation, programs), case.schedule
     scheme.algebra.announce = note
-    if case.adapt:
-        length = 0.0 if schedule is None else schedule.length if schedule.is_fixed else schedule.length / SNAPSHOTS
-        adaptivity = Adaptivity(discretisation, scheme, programs, case.adapt, length)
+    adaptivity = _adapter(case, discretisation, scheme, programs)
     saved, changed = None, changed_sections(case, snapshot) if snapshot else []
     if snapshot:
         saved = _to_resume(case, snapshot, discretisation, columns, changed, note)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lymph_mpi.adaptivity.cycle import Adaptivity
 from lymph_mpi.arrays import Array
 from lymph_mpi.case.measures import derived_names, read_measures
 from lymph_mpi.case.settings import Case
+from lymph_mpi.checks.sharp_coefficients import check_sharp_coefficients
 from lymph_mpi.checks.solids import check_bending, check_walls
 from lymph_mpi.checks.weak_spots import check_materials
 from lymph_mpi.mesh.distributed.partition import imbalance, owned_costs
@@ -64,7 +64,7 @@ class Simulation(Monitor):
 
     def __init__(self, case: Case, set_up: SetUp, reporter: Reporter, stopper: Stopper) -> None:
         self.case, self.controller, self.reporter, self._stopper = case, set_up.controller, reporter, stopper
-        self.adaptivity: Adaptivity | None = set_up.adaptivity
+        self.adaptivity = set_up.adaptivity
         self.scheme, discretisation = self.controller.scheme, self.state.discretisation
         self.comm, self.doubts = discretisation.comm, discretisation.doubts
         problem, mesh = discretisation.problem, discretisation.mesh
@@ -150,7 +150,8 @@ class Simulation(Monitor):
     def _check_waves_and_solids(self, state: State) -> None:
         discretisation = state.discretisation
         check_walls(discretisation, None if self.case.schedule else state.solution)
-        check_bending(discretisation, state.solution)
+        if not self.case.adapt:
+            check_bending(discretisation, state.solution)
         check_attenuation(discretisation, self.reporter.note)
         if discretisation.layers:
             check_layers(discretisation, discretisation.layers, self._probes.points)
@@ -169,6 +170,10 @@ class Simulation(Monitor):
 
     def conclude(self, state: State, finished: bool) -> None:
         self._write_rows()
+        if finished and self.case.adapt:
+            check_bending(state.discretisation, state.solution)
+        if finished and self.case.refines:
+            check_sharp_coefficients(state.discretisation)
 
     def save(self, state: State) -> Saved:
         return Saved({"unknown_steps": self.unknown_steps, "warnings": self.doubts.record()})

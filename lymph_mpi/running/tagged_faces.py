@@ -72,7 +72,7 @@ def with_inner_boundaries(mesh: LocalMesh, problem: Problem, note: Callable[[str
 
 
 def _chosen(mesh: LocalMesh, entries: Sequence[Entry], sides: Array) -> Array:
-    where = mesh.side_cell[sides], mesh.geometry.side_midpoints(sides), mesh.cells["boundary"].values[sides]
+    where = mesh.side_cell[sides], mesh.side_anchors(sides), mesh.cells["boundary"].values[sides]
     return np.any([np.zeros(len(sides)), *(entry.selects(mesh, *where) for entry in entries)], axis=0)
 
 
@@ -96,8 +96,8 @@ def _refuse_periodic_boundaries(mesh: LocalMesh, entries: Sequence[Entry]) -> No
 
 
 def stored_mesh(snapshot: Snapshot, fresh: LocalMesh) -> LocalMesh:
-    """The snapshot's, if it is the case's. One of version 1 gains the inner tags and point arrays. Collective."""
-    now, then = fresh.catalogue.fingerprint, record_of(snapshot)["fingerprint"]
+    """The snapshot's, if its roots are the case's. Version 1 gains the inner tags and point arrays. Collective."""
+    now, then = fresh.catalogue.fingerprint, record_of(snapshot)["fingerprint"].partition("/")[0]
     if then not in (now, now.partition("+")[0]):
         raise refuse(snapshot, "it was computed on another mesh")
     stored = read_slices(fresh.comm, snapshot.path)

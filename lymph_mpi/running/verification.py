@@ -22,8 +22,9 @@ def _with_degree(case: Case, change: int) -> Case:
         other.degree = max(given + change, 1) if isinstance(given, int) else f"max(({given}) + {change}, 1)"
     if case.adapt:
         # Under a tolerance, a higher limit alone might change nothing.
-        tolerance = case.adapt.tolerance and case.adapt.tolerance / 4**change
-        other.adapt = replace(case.adapt, max_degree=case.adapt.max_degree + change, tolerance=tolerance)
+        goals = {name: getattr(case.adapt, name) for name in ("tolerance", "relative_tolerance", "accuracy")}
+        goals = {name: goal and goal / 4**change for name, goal in goals.items()}
+        other.adapt = replace(case.adapt, max_degree=case.adapt.max_degree + change, **goals)
     return other
 
 

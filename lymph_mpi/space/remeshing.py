@@ -8,6 +8,7 @@ import numpy as np
 from lymph_mpi.arrays import Array, chunks, groups, ranges
 from lymph_mpi.legendre import exponents, gauss, products
 from lymph_mpi.mesh.refinement.forest import Lineage
+from lymph_mpi.parallel.tables import Table, take
 from lymph_mpi.space.basis import Basis
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.space import Space
@@ -54,6 +55,10 @@ class Remeshing:
         """(old owned cells, ...) -> (new owned cells, ...): a part has its parent's, a parent its parts' largest."""
         starts = np.flatnonzero(np.diff(self.lineage.new, prepend=-1))
         return np.maximum.reduceat(values[self.lineage.old], starts)
+
+    def rows(self, cells: Table) -> Table:
+        """Likewise for a table, but a parent has the row of its first part."""
+        return take(cells, self.lineage.old[np.flatnonzero(np.diff(self.lineage.new, prepend=-1))])
 
     def space(self, old: Space, degrees: Array | None = None) -> Space:
         """With the same fields, and by default with degrees that lose nothing in a split. Collective."""

@@ -16,14 +16,18 @@ from lymph_mpi.stepping.state import State, polynomial
 
 
 class Transfer(ABC):
-    """`changed` (new owned cells,) marks those whose polynomials are not what they were."""
+    """`changed` (new owned cells,) marks those whose polynomials are not what they were.
+
+    `reshaped` marks those among them that a split or a join has made.
+    """
 
     def __init__(self, old: Discretisation, new: Discretisation, changed: Array) -> None:
         self.old, self.new, self.changed = old, new, changed
+        self.reshaped = np.zeros_like(changed)
 
     @abstractmethod
     def cells(self, table: Table) -> Table:
-        """Of the owned cells."""
+        """Of the owned cells. One that is reshaped has the row of an old one that it overlaps."""
 
     @abstractmethod
     def field(self, field: Field) -> Field:
@@ -32,6 +36,10 @@ class Transfer(ABC):
     @abstractmethod
     def point_values(self, values: PointValues) -> PointValues:
         """The states."""
+
+    def polynomial(self, field: Field) -> Field:
+        """One of any degrees, on the new cells. Only a transfer that reshapes cells is asked for it."""
+        raise NotImplementedError
 
     def space(self, old: Space) -> Space:
         """With the same fields."""

@@ -1,0 +1,41 @@
+"""What becomes of an error in time: diffusion lets it fade, and the reaction may amplify it."""
+
+import math
+
+import numpy as np
+
+from lymph_mpi.adaptivity.equation import CellTerms
+from lymph_mpi.adaptivity.growth import amplification
+from lymph_mpi.arrays import Array
+from lymph_mpi.model.rates import reacts
+from lymph_mpi.reactions.implicit import linearised
+from lymph_mpi.reactions.passes import Programs
+from lymph_mpi.space.modes import cell_means, quotient
+from lymph_mpi.stepping.state import Stage, State
+
+_LARGEST_EXPONENT = 50.0
+
+
+def amplified(state: State, stage: Stage, programs: Programs, terms: CellTerms) -> Array:
+    """(owned cells, fields): by how much an error can grow until the end of the run. Collective."""
+    discretisation = state.discretisation
+    if not (reacts(discretisation.problem.model) or discretisation.comm.any(terms.reaction.any())):
+        return np.ones_like(terms.capacity)
+    factors, growth = amplification(discretisation, programs, terms, stage, np.ones(terms.capacity.shape[1]))
+    time_left = discretisation.problem.span[1] - state.time
+    return np.minimum(factors, np.exp(np.minimum(growth * time_left, _LARGEST_EXPONENT)))
+
+
+def spreading(state: State, stage: Stage, programs: Programs, terms: CellTerms, grace: float) -> Array:
+    """(owned cells, fields): the squared distance that diffusion covers until an error counts. Collective.
+
+    That is after the time of `grace`, or as soon as a reaction has acted on the error.
+    """
+    discretisation = state.discretisation
+    if reacts(discretisation.problem.model):
+        means = np.hstack([cell_means(field) for field in state.polynomials])
+        slopes = np.einsum("cii->ci", linearised(programs, discretisation, means, stage.at)[1])
+        rates = np.nan_to_num(np.abs(quotient(slopes[:, : terms.capacity.shape[1]], terms.capacity)))
+        fastest = discretisation.comm.max(float(rates.max(initial=0)))
+        grace = min(grace, 1 / fastest if fastest else math.inf)
+    return grace * quotient(terms.diffusivity, terms.capacity)

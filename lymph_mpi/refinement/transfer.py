@@ -1,0 +1,36 @@
+"""A change of the mesh, as the controller applies it."""
+
+import numpy as np
+
+from lymph_mpi.assembly.points import PointValues
+from lymph_mpi.parallel.tables import Table
+from lymph_mpi.problem.discretisation import Discretisation
+from lymph_mpi.refinement.change import MeshChange
+from lymph_mpi.space.field import Field
+from lymph_mpi.stepping.transfers import Transfer
+
+
+class MeshTransfer(Transfer):
+    def __init__(self, old: Discretisation, change: MeshChange) -> None:
+        self._change = change
+        degrees = change.table({"degree": old.space.degrees[: old.mesh.owned]})["degree"]
+        new = old.on(change.mesh, change.degrees, change.basis)
+        super().__init__(old, new, change.is_new | (degrees != change.degrees))
+        self.reshaped = change.is_new
+
+    def cells(self, table: Table) -> Table:
+        return self._change.table(table)
+
+    def field(self, field: Field) -> Field:
+        return self._change.field(field).transferred(self.space(field.space))
+
+    def polynomial(self, field: Field) -> Field:
+        return self._change.field(field)
+
+    def point_values(self, values: PointValues) -> PointValues:
+        """Only cells that get other points go through their polynomial."""
+        points, rows = self.new.points, self.cells({"states": values.by_cell})["states"]
+        found = PointValues.of(points, self.field(values.field), values.bounds())
+        same = np.flatnonzero(~self.changed & (rows.counts == points.counts[points.position_of]))
+        found.values[:, points.points_of(same)] = rows[same].values.T
+        return found
