@@ -11,7 +11,7 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.case.section import Section
 from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.evaluation import value_of
-from lymph_mpi.expressions.graph import constant, variable
+from lymph_mpi.expressions.graph import Expression, constant, variable
 from lymph_mpi.expressions.parser import parse
 from lymph_mpi.model.model import Model
 
@@ -45,16 +45,18 @@ def with_accuracy(document: Mapping[str, Any], accuracy: object, model: Model[An
     return changed
 
 
-def _degree_rule(adapt: Section, top: int) -> Callable[[Array], Array] | None:
+def _degree_rule(adapt: Section, constants: Mapping[str, Expression], top: int) -> Callable[[Array], Array] | None:
     given = adapt.get("degree_rule", None)
     if given is None or callable(given):
         return given
-    symbols = {**adapt.constants, "ratio": variable("ratio"), "max_degree": constant(top)}
+    symbols = {**constants, "ratio": variable("ratio"), "max_degree": constant(top)}
     formula = parse(str(given), symbols, "adapt.degree_rule")
     return lambda ratio: value_of(formula, ratio=ratio)
 
 
-def read_adapt(adapt: Section, model: Model[Any], in_time: bool, accuracy: float | None) -> AdaptSettings:
+def read_adapt(
+    adapt: Section, constants: Mapping[str, Expression], model: Model[Any], in_time: bool, accuracy: float | None
+) -> AdaptSettings:
     tolerances = [key for key in _TOLERANCES if key in adapt]
     has_goal = bool(tolerances or accuracy)
     refine = adapt.flag("refine", AdaptSettings.refine)
@@ -89,4 +91,4 @@ def read_adapt(adapt: Section, model: Model[Any], in_time: bool, accuracy: float
     if "max_unknowns" in adapt:
         known["max_unknowns"] = adapt.integer("max_unknowns", low=1, high=1e15)
     found = adapt.settings(AdaptSettings, defaults, **known)
-    return replace(found, degree_rule=_degree_rule(adapt, found.max_degree))
+    return replace(found, degree_rule=_degree_rule(adapt, constants, found.max_degree))

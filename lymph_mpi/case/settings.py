@@ -216,7 +216,7 @@ class Case:
         adapt = self.section("adapt", keys_of(AdaptSettings))
         if "adapt" not in self.document or not adapt.flag("enabled", AdaptSettings.enabled):
             return None
-        return read_adapt(adapt, self.model, self.schedule is not None, self._accuracy)
+        return read_adapt(adapt, self.constants, self.model, self.schedule is not None, self._accuracy)
 
     def _read_output(self) -> None:
         output = self.section("output", keys_of(OutputSettings))

@@ -94,7 +94,10 @@ def print_summary(summary: Mapping[str, Any], folder: Path, hidden: Collection[s
     """The probes' values of the `hidden` fields are left to the files."""
     for name, norms in summary.get("errors", {}).items():
         _say(f"error in {name}: " + ", ".join(f"{norm} {_figure(value)}" for norm, value in norms.items()))
-    if "estimate" in summary:
+    if "accuracy" in summary:
+        error = _figure(summary["largest_estimate"])
+        _say(f"estimated error {error} of the range, with {summary['mean_unknowns']:,.0f} unknowns")
+    elif "estimate" in summary:
         _say(f"estimated dG error {_figure(summary['estimate'])}, with {summary['unknowns']:,} unknowns")
     probes = {name: values for name, values in summary["probes"].items() if name not in hidden}
     by_probe = list(zip(*probes.values(), strict=True))

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.arrays import Array, chunks, groups, offsets_of
-from lymph_mpi.arrival.nodes import fitted, spread_nodes
+from lymph_mpi.arrival.nodes import fitted, spread_nodes, values_at
 from lymph_mpi.assembly.scalar_blocks import ScalarBlocks, Terms
 from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.errors import InputError, suggestion
+from lymph_mpi.parallel.tables import Table
 from lymph_mpi.space.components import component_names
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.located import Located
@@ -187,4 +188,16 @@ class Peaks(Monitor):
     def follow(self, transfer: Transfer) -> None:
         if self._saved or self._peaks:
             record, columns = self._known()
-            self._saved = Saved(record, transfer.cells(columns))
+            moved = transfer.cells(columns)
+            if transfer.new.comm.any(transfer.reshaped.any()):
+                self._reshape(transfer, next(iter(record["peaks"].values()))["degree"], columns, moved)
+            self._saved = Saved(record, moved)
+
+    def _reshape(self, transfer: Transfer, degree: int, columns: Table, moved: Table) -> None:
+        """Cells that a split or a join has made take the values at their nodes from the map."""
+        old, cells = transfer.old.space, np.flatnonzero(transfer.reshaped)
+        space = Space(old.mesh, np.full(old.mesh.count, degree), basis=old.basis)
+        old_nodes, nodes = spread_nodes(old.mesh, degree), spread_nodes(transfer.new.mesh, degree, cells)
+        for name, values in columns.items():
+            on_map = Field(space, fitted(space, np.arange(old.mesh.owned), old_nodes, values).ravel())
+            moved[name][cells] = values_at(transfer.polynomial(on_map), cells, nodes)

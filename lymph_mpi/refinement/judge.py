@@ -166,7 +166,8 @@ class Refinement(Judge):
         assert self._last is not None
         estimate = self._last[1].estimate
         largest = max(self.progress.largest_estimate, estimate) if self._switches else estimate
-        return self.indicators, {"estimate": estimate, "largest_estimate": largest}
+        asked = {"accuracy": self.settings.accuracy} if self.settings.accuracy else {}
+        return self.indicators, {"estimate": estimate, "largest_estimate": largest} | asked
 
     def follow(self, transfer: Transfer) -> None:
         self._instruments = Instruments(transfer.new, self._instruments.scheme, self._instruments.programs)

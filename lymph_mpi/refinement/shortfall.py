@@ -23,9 +23,7 @@ def _advice(settings: AdaptSettings, limit: int, is_unfinished: bool) -> str:
     if is_unfinished:
         return "The cycles ended too soon. Give a larger adapt.iterations."
     if not settings.refine:
-        return (
-            f"max_degree = {settings.max_degree} cannot reach it on this mesh. Raise it, or set adapt.refine."
-        )
+        return f"max_degree = {settings.max_degree} cannot reach it on this mesh. Raise it, or set adapt.refine."
     return (
         "The cells there cannot be split further, so the solution may be singular or have a jump. "
         "Spread a point source over a radius, smooth a jump in the data, or ask for less."
