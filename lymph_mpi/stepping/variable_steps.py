@@ -15,6 +15,7 @@ from lymph_mpi.stepping.roles import Pace, Plan, Saved
 from lymph_mpi.stepping.schedule import Schedule
 from lymph_mpi.stepping.state import Attempt, State, Step
 from lymph_mpi.stepping.tr_bdf2 import TrBdf2
+from lymph_mpi.stepping.transfers import Transfer
 
 # The errors of the steps add up, and fade over about the time that has passed since the last switch. So a step may
 # make so many times its share of that time, times the tolerance. The least share bounds the cost of a long run.
@@ -23,6 +24,9 @@ CARRIED_SHARE = 0.25  # of that, if a flow carries the fields, since it carries 
 # A switch in a rate leaves an error at the few points that cross it in a step. That does not add up, unlike its mean.
 STATES_WITHIN_A_CELL = 0.3  # of the tolerance
 FIRST_MOVE = 1e-3  # of the way to the next stop. A field without a range has no relative error in a step this short
+# New cells or degrees leave the solution a little off, and it settles within a few steps. That is an error in space,
+# which no short step would lessen. These are the shares of the tolerance that those steps may use.
+WHILE_SETTLING = (3.0, 1.0, 0.3, 0.1, 0.03)
 _AIM = 0.8  # of what is allowed
 _MOST_GROWTH, _MOST_SHRINKING, _FIRST_RUNG = 8, 32, 6
 _RESOLUTION = 1e-13  # of the time, below which a step has collapsed
@@ -37,6 +41,7 @@ class _Memory:
     highest: list[float] = field(default_factory=list)
     rejected: int = 0
     tiny_steps: int = 0
+    settled_steps: int = len(WHILE_SETTLING)  # since the cells or the degrees changed
 
 
 class VariableSteps(Pace):
@@ -103,6 +108,9 @@ class VariableSteps(Pace):
         of_time = SHARE_OF_TIME * length / (start + length - self._memory.last_switch)
         return self._most_share * min(max(of_time, LEAST_SHARE), 1.0)
 
+    def _while_settling(self) -> float:
+        return WHILE_SETTLING[self._memory.settled_steps] if self._memory.settled_steps < len(WHILE_SETTLING) else 0.0
+
     def _allowed(self, attempt: Attempt, lowest: Array, highest: Array) -> Array:
         """(fields,): the error that is the whole tolerance."""
         memory, settings = self._memory, self._scheme.algebra.settings
@@ -135,7 +143,7 @@ class VariableSteps(Pace):
                 excess = self._excess(attempt, (self._scheme.filtered(attempt), *attempt.errors[1:]), allowed)
         self._reviewed, worst = (float(excess.max()), lowest, highest), int(excess.argmax())
         self._worst = (attempt.errors[0], worst) if worst < species else (attempt.errors[1], worst - species)
-        if excess.max() <= 1:
+        if excess.max() <= max(1, self._while_settling() / self._share(attempt.step.start, attempt.step.length)):
             return None
         factor = min(max(_AIM / math.sqrt(excess.max()), 1 / _MOST_SHRINKING), 0.5)
         return self._shorter(attempt.start, attempt.step, factor)
@@ -160,6 +168,8 @@ class VariableSteps(Pace):
         length = self._longest / 2 ** math.ceil(math.log2(self._longest / length) - 1e-9)
         while error * (length / step.length) ** 3 > _AIM * self._share(step.end, length):
             length /= 2
+        if self._while_settling():
+            length, memory.settled_steps = max(length, min(memory.wanted, step.length)), memory.settled_steps + 1
         memory.wanted = length
         is_tiny = length < _TINY * (self._schedule.end - self._schedule.start)
         memory.tiny_steps = memory.tiny_steps + 1 if is_tiny else 0
@@ -179,6 +189,10 @@ class VariableSteps(Pace):
             "snapshot, and check the formulas or refine the mesh there."
         )
         return mark_shared(RunError(message))
+
+    def follow(self, transfer: Transfer) -> None:
+        if self._scheme.comm.any(transfer.changed.any()):
+            self._memory.settled_steps = 0
 
     def save(self, state: State) -> Saved:
         return Saved({"steps": asdict(self._memory)})
