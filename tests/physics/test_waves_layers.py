@@ -8,7 +8,7 @@ from lymph_mpi.errors import InputError, RunError
 from lymph_mpi.output.history import read_history
 
 ROCK = {"medium": "elastic", "density": 1, "lambda": 1, "mu": 1}
-WATER = {"medium": "acoustic", "density": 0.5, "speed": 1}
+WATER = {"medium": "acoustic", "density": 0.5, "speed": 3**0.5}
 FAST = {"scheme": "leapfrog", "order": 4}
 PULSE = "ricker(t - 1, 1)"
 
@@ -23,43 +23,66 @@ def history(folder, case, name="probes.csv"):
 
 
 @pytest.mark.parametrize(
-    ("material", "dimension", "time"),
+    ("material", "dimension", "angle", "time"),
     [
-        (ROCK, 2, {"step": 0.02}),
-        (ROCK | {"qs": 15}, 2, FAST),
-        (ROCK | {"plane": "antiplane", "mu": "2 + sin(pi*y/2)^2"}, 2, FAST),
-        (WATER | {"speed": 1.7}, 3, FAST),
-        (ROCK, 3, FAST),
+        (ROCK, 2, 30, FAST),
+        (ROCK, 2, 60, {"step": 1 / 12}),
+        (ROCK | {"qp": 40, "qs": 40}, 2, 60, FAST),
+        (WATER, 3, 60, FAST),
+        (ROCK, 3, 60, FAST),
     ],
-    ids=["Newmark", "Q", "graded SH", "fluid 3D", "solid 3D"],
+    ids=["steep", "Newmark", "Q", "fluid 3D", "solid 3D"],
 )
-def test_a_wave_at_sixty_degrees_reflects_under_a_percent(material, dimension, time, tmp_path):
-    """In a guide, a mode of the frequency 1 is a plane P wave at this angle. A longer guide has no echo in time."""
-    width = 1.0  # half the wavelength across the guide, which is 1.73 / sin 60°
-    across = dimension - 1
-    shape = "cos(pi*y)" if dimension == 2 else "cos(pi*y/sqrt(2))*cos(pi*z/sqrt(2))"
-    source = f"exp(-16*x^2)*{shape}*sin(2*pi*t)*sin(pi*min(t, 8)/8)^2"
-    is_vector = material["medium"] == "elastic" and "plane" not in material
-    if is_vector:
-        source = [source, *[0] * across]
+def test_a_plane_wave_reflects_under_a_percent(material, dimension, angle, time, tmp_path):
+    """In a guide, a mode of the frequency 1 is a plane P wave at this angle. The steady motion is split into waves."""
+    is_solid, across = material["medium"] == "elastic", dimension - 1
+    loss = np.arctan(1 / material.get("qs", np.inf)) / 2
+    p, s = 2 * np.pi / np.array([3**0.5, 1]) * (1 - 1j * np.tan(loss))
+    sideways = p.real * np.sin(np.radians(angle))
+    width = np.pi / sideways * across**0.5
+    # The trapezoidal rule takes this angular frequency for 2π.
+    drive = 2 * np.pi if time is FAST else 2 / time["step"] * np.arctan(np.pi * time["step"])
+    mode = "*".join(f"cos(pi*{axis}/{width})" for axis in "yz"[:across])
+    source = f"{mode}*exp(-50*x^2)*sin({drive}*t)*(1 + erf((t - 10)/4.8))"
+    places = np.linspace(0.45, 1.15, 8)
+    case = {
+        "mesh": {"grid": [5, *[2] * across], "box": [[0, 2], *[[0, width]] * across]},
+        "material": [material | {"moment" if is_solid else "source": source}],
+        "attenuation": {"frequency": 1, "band": [0.6, 1.6]},
+        "boundary": [*[{"on": "all", "kind": "roller"}] * is_solid, layer("right", 0.8)],
+        "space": {"degree": 4},
+        "time": {"end": 24, "step": 0.2} | time,
+        "output": {"probes": [[x, *[0.2 * width] * across] for x in places.tolist()]},
+    }
+    table = history(tmp_path, case)
+    times = table["time"]
+    window = np.sin(np.pi * np.maximum(times - 20, 0) / 4) ** 2 * np.exp(-1j * drive * times)
+    motion = [table[f"probe{k}_{'u_x' if is_solid else 'phi'}"] @ window for k in range(len(places))]
+    along_p, along_s = np.sqrt(np.array([p, s]) ** 2 - sideways**2)
+    waves = np.exp(1j * np.outer(places - 1.2, [-along_p, along_p, *[along_s, -along_s] * is_solid]))
+    incident, *reflected = np.abs(np.linalg.lstsq(waves, motion, rcond=None)[0])
+    assert reflected[0] < 0.01 * incident
+    if is_solid:  # u_x is a different share of each kind of wave
+        assert reflected[1] * s.real / sideways < 0.01 * incident * p.real / along_p.real
 
-    def trace(length, kind):
-        box = [[0, length], *[[0, width * across**0.5]] * across]
-        walls = [{"on": "all", "kind": "roller"}] if is_vector else []
+
+def test_a_graded_medium_reflects_under_a_percent(tmp_path):
+    """A longer guide has no echo in time."""
+    material = ROCK | {"plane": "antiplane", "mu": "2 + sin(pi*y/2)^2", "source": f"exp(-16*x^2)*(1 + y)*{PULSE}"}
+
+    def trace(length, side):
         case = {
-            "mesh": {"grid": [round(length / 0.4), *[1] * across], "box": box},
-            "material": [material | {"source": source}],
-            "attenuation": {"frequency": 1},
-            "boundary": [*walls, layer("right", 0.8) if kind == "pml" else {"on": "right", "kind": kind}],
+            "mesh": {"grid": [round(length / 0.4), 2], "box": [[0, length], [0, 0.8]]},
+            "material": [material],
+            "boundary": [side],
             "space": {"degree": 4},
-            "time": {"end": 6, "step": 0.05} | time,
-            "output": {"probes": {"A": [0.7, *[0.1] * across]}},
+            "time": {"end": 4, "step": 0.1} | FAST,
+            "output": {"probes": {"A": [0.7, 0.1]}},
         }
-        table = history(tmp_path / f"{kind}{length}", case)
-        return table["A_u_x" if is_vector else "A_u" if "plane" in material else "A_phi"]
+        return history(tmp_path / side["kind"], case)["A_u_t"]
 
-    free = trace(5.6, "absorbing")
-    assert np.abs(trace(1.6, "pml") - free).max() < 0.01 * np.abs(free).max()
+    free = trace(4, {"on": "right", "kind": "absorbing"})
+    assert np.abs(trace(1.6, layer("right", 0.8)) - free).max() < 0.01 * np.abs(free).max()
 
 
 @pytest.mark.mpi
@@ -72,7 +95,7 @@ def test_corners_in_three_dimensions_absorb():
             "mesh": {"grid": [3, 3, 3], "box": [[0, 1.5]] * 3},
             "material": [ROCK | {"moment": f"{PULSE}*exp(-8*(x^2 + y^2 + z^2))"}],
             "boundary": [{"on": "all", "kind": "roller"}, sides],
-            "space": {"degree": 3, "penalty": "auto"},
+            "space": {"degree": 4, "penalty": "auto"},
             "time": {"end": 3, "step": 0.25} | FAST,
             "measure": [{"name": "left", "integral": "where(max(x, max(y, z)) < 0.5, u_t_x^2, 0)"}],
         }
