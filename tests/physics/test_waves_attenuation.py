@@ -120,7 +120,7 @@ BASE = {
     [
         ({}, "Say at which they hold"),
         ({"attenuation": {"frequency": 1, "band": [3, 1]}}, "the lower first"),
-        ({"attenuation.frequency": 1, "material.0.qs": 1}, "qs must be above"),
+        ({"attenuation.frequency": 1, "material.0.qs": 0.5}, "qs must be above"),
         ({"attenuation.frequency": 1, "material.0.qs": -5}, "qs must be positive"),
     ],
 )

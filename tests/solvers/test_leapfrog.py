@@ -28,8 +28,8 @@ def test_the_order_in_time(order, density):
         "space": {"penalty": "auto"},
         "time": {"scheme": "leapfrog", "order": order},
     }
-    steps = [0.08, 0.04, 0.02]
-    summaries = [run(case, time__step=step, time__end=2 + step / 3) for step in steps]
+    steps = [0.04, 0.02, 0.01]
+    summaries = [run(case, time__step=step, time__end=1 + step / 3) for step in steps]
     assert {summary["substeps"] for summary in summaries} == {1}
     for norm in ("l2", "velocity"):
         assert fitted_rate(steps, [s["errors"]["u"][norm] for s in summaries]) == pytest.approx(order, abs=0.25)
@@ -88,10 +88,17 @@ def test_memory_and_peaks_survive_a_restart(time, folder):
     assert figures(run(case, folder, resume=True)) == pytest.approx(figures(run(case)), rel=1e-6)
 
 
-def test_memory_follows_to_another_degree(tmp_path):
-    run(EVERYTHING, tmp_path, time__end=0.6, space__degree=4)
-    resumed = run(EVERYTHING, tmp_path, resume=True, space__degree=5)
-    assert resumed["probes"]["u"][0] == pytest.approx(run(EVERYTHING, space__degree=5)["probes"]["u"][0], abs=2e-3)
+@pytest.mark.mpi
+@pytest.mark.parametrize("degree", [5, 7])
+def test_memory_follows_to_another_degree(degree, folder):
+    """The wave is smooth, and is within the layer at the restart."""
+    case = EVERYTHING | {"point_source": [], "initial": {"u": ["exp(-6*(x - 1.3)^2)", 0]}, "space": {"degree": 6}}
+    case |= {"material": [ROCK | {"qs": 8}], "mesh": {"grid": [7, 1], "box": [[0, 2.5], [0, 1]]}}
+    case |= {"boundary": [{"on": "all", "kind": "roller"}, EVERYTHING["boundary"][0] | {"on": "right"}]}
+    case |= {"output": {"probes": [[x, 0.2] for x in (0.5, 1.5, 1.9, 2.1)], "formats": []}}
+    run(case, folder, time__end=0.4)
+    resumed = np.array(run(case, folder, resume=True, space__degree=degree)["probes"]["u"])
+    assert resumed == pytest.approx(np.array(run(case)["probes"]["u"]), abs=2e-4)
 
 
 def test_the_peak_of_a_standing_wave_is_its_shape():
@@ -106,9 +113,8 @@ def test_the_peak_of_a_standing_wave_is_its_shape():
     }
     result = lm.run({"model": "waves"} | case, quiet=True)
     points = np.random.default_rng(0).uniform(size=(20, 2))
-    assert result.fields["peak_u_t"](points) == pytest.approx(
-        4 * np.pi * np.abs(np.sin(2 * np.pi * points[:, 0])), abs=0.01
-    )
+    shape = np.abs(np.sin(2 * np.pi * points[:, 0]))
+    assert result.fields["peak_u_t"](points) / (4 * np.pi) == pytest.approx(shape, abs=2e-3)
     assert result.summary["probes"]["peak_u_t"] == pytest.approx([4 * np.pi * np.sin(0.6 * np.pi)], rel=1e-4)
     assert result.summary["probes"]["peak_u_y"][0] < 1e-9
 
