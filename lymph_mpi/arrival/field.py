@@ -1,4 +1,4 @@
-"""Arrival times as a field, which has values in only a part of the cells that the front is crossing."""
+"""Arrival times and durations as fields, with values in only a part of the cells that a front is crossing."""
 
 from dataclasses import dataclass
 
@@ -46,6 +46,33 @@ class ArrivalField(Field):
         whole = super().gathered()
         if whole is self:
             return self
-        mesh = whole.space.mesh
-        front, margin = (part.moved_to(mesh, whole.space.basis) for part in (self.front, self.margin))
+        return self.on_the_mesh_of(whole)
+
+    def on_the_mesh_of(self, other: Field) -> "ArrivalField":
+        """Collective."""
+        mesh, basis = other.space.mesh, other.space.basis
+        whole, front, margin = (part.moved_to(mesh, basis) for part in (self, self.front, self.margin))
         return ArrivalField(whole.space, whole.coefficients, front, margin, self.span)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DurationField(Field):
+    """The time from the `first` passage to the `last`. It has values where both have."""
+
+    first: ArrivalField
+    last: ArrivalField
+
+    @classmethod
+    def between(cls, name: str, first: ArrivalField, last: ArrivalField) -> "DurationField":
+        return cls(first.space.with_fields([{name: 0}]), last.coefficients - first.coefficients, first, last)
+
+    def at(self, points: Points) -> Array:
+        return np.maximum(self.last.at(points) - self.first.at(points), 0)
+
+    def gathered(self) -> "DurationField":
+        whole = super().gathered()
+        if whole is self:
+            return self
+        return DurationField(
+            whole.space, whole.coefficients, *(t.on_the_mesh_of(whole) for t in (self.first, self.last))
+        )

@@ -57,10 +57,13 @@ class Front:
     """`cells` has a row for each owned cell, and travels with the cells. Nothing here communicates.
 
     Per node it has the `times` and, from the first of those on, the `peak`: the farthest that it got past the level.
+    A node counts only once the front that this one comes `after` has passed it, so that one must advance first.
     """
 
-    def __init__(self, name: str, level: Level, degree: int, field: Field, nodes: Array) -> None:
-        self.name, self.level, self._degree = name, level, degree
+    def __init__(
+        self, name: str, level: Level, degree: int, field: Field, nodes: Array, after: "Front | None" = None
+    ) -> None:
+        self.name, self.level, self._degree, self.after = name, level, degree, after
         owned, count, dimension = nodes.shape
         self.cells: Table = {
             "nodes": nodes,
@@ -79,7 +82,28 @@ class Front:
 
     @property
     def pending(self) -> Array:
-        return self.cells["state"] < _CROSSED
+        is_open = self.cells["state"] < _CROSSED
+        return is_open & (self.after.cells["state"] > _WAITING) if self.after else is_open
+
+    @property
+    def passed(self) -> bool:
+        """Any node."""
+        return bool(np.isfinite(self.cells["times"]).any() or np.isfinite(self.cells["fit"]).any())
+
+    def _counted(self, cells: Array, by: float = np.inf) -> Array:
+        """(cells, nodes): those that count by that time."""
+        if self.after is None:
+            return np.ones(self.cells["times"][cells].shape, dtype=bool)
+        other = self.after.cells
+        is_known = np.isfinite(other["times"][cells])  # a settled cell has none after a restart
+        return np.where(is_known, other["times"][cells] <= by, other["state"][cells, None] == _SETTLED)
+
+    def _held_back(self, cells: Array, beyond: Array) -> Array:
+        """A node that does not count yet is as far from this level as it has stayed from the one before."""
+        if self.after is None:
+            return beyond
+        shortfall = np.minimum(self.after.cells["peak"][cells], 0)
+        return np.where(self._counted(cells), beyond, np.minimum(beyond, shortfall))
 
     def extremes(self, field: Field) -> tuple[float, float]:
         """Of how far the nodes are past the level."""
@@ -112,12 +136,18 @@ class Front:
 
     def advance(self, field: Field, earlier: float, time: float) -> None:
         self.space = field.space
+        if not self.pending.any():
+            self._remember(field)
+            return
         space, own, cells, now = field.space, self.cells, self._near(field), field.by_cell
         degrees = np.maximum(space.degrees[cells], own["degree"][cells])
         self._extend_bases(cells)
         for rows, table in _tables(space, cells, own["nodes"], degrees):
             near, components = cells[rows], space.components[cells[0]]
             before, after = (self.level.beyond(_at_nodes(table, c, near, components)) for c in (own["before"], now))
+            if self.after:
+                after = self._held_back(near, after)
+                own["peak"][near] = np.where(self._counted(near, earlier), own["peak"][near], after)
             times = own["times"][near] = np.fmin(own["times"][near], crossing_times(before, after, earlier, time))
             passed = np.isfinite(times)
             some, touched = passed.any(axis=1), (after > 0).any(axis=1)
@@ -140,7 +170,8 @@ class Front:
         self._extend_bases(cells)
         for degree, members in groups(own["degree"][cells]):
             for rows in chunks(members, 300_000 // (times.shape[1] * max(times.shape[1], space.basis.modes(degree)))):
-                ahead, values, peak = nodes[rows], beyond(rows, nodes[rows]), own["peak"][cells[rows]]
+                ahead, peak = nodes[rows], own["peak"][cells[rows]]
+                values = np.where(self._counted(cells[rows]), beyond(rows, ahead), -np.inf)
                 distances = np.where(
                     values[:, None] > 0, ((ahead[:, :, None] - ahead[:, None]) ** 2).sum(axis=3), np.inf
                 )
@@ -193,9 +224,11 @@ class Front:
         beyond = np.empty(nodes.shape[:2])
         for rows, table in _tables(space, cells, own["nodes"], space.degrees[cells]):
             beyond[rows] = self.level.beyond(_at_nodes(table, own["before"], cells[rows], space.components[cells[0]]))
+        beyond = self._held_back(cells, beyond)
         # The margin only counts where the field has fallen back, as it is a far worse fit than the field itself.
         was_past, passing = values_at(margin, cells, nodes), values_at(times, cells, nodes)
         passed = (beyond > 0) | (was_past > 0) & (passing < span[1] - _LATELY * (span[1] - span[0]))
+        passed &= self._counted(cells)
         own["times"][cells] = np.where(passed, np.clip(passing, *span), np.nan)
         own["peak"][cells] = np.where(passed, np.maximum(beyond, was_past), beyond)
         own["fit"][cells] = np.nan

@@ -1,4 +1,4 @@
-"""The key `output.arrival`."""
+"""The keys `output.arrival` and `output.beats`."""
 
 from collections.abc import Mapping
 
@@ -6,8 +6,10 @@ from lymph_mpi.case.section import Section
 from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.graph import Expression
 from lymph_mpi.monitors.arrivals import Request
+from lymph_mpi.monitors.beats import BeatRequest
 
 _SIGNS = {"rises": 1, "falls": -1}
+_MOST_BEATS = 100  # each is three fields
 
 
 def read_arrival(output: Section, constants: Mapping[str, Expression], in_time: bool) -> dict[str, Request]:
@@ -28,3 +30,20 @@ def read_arrival(output: Section, constants: Mapping[str, Expression], in_time: 
         (word,) = given
         requests[name] = Request(directed.number(word), _SIGNS[word])
     return requests
+
+
+def read_beats(output: Section, constants: Mapping[str, Expression], in_time: bool) -> BeatRequest | None:
+    if "beats" not in output:
+        return None
+    if not isinstance(output.get("beats"), Mapping):
+        raise InputError('output.beats needs a field and two levels, as in { field = "V", rises = 0, falls = -70 }.')
+    if not in_time:
+        raise InputError("output.beats has no meaning without time. Remove it, or add a [time] section.")
+    section = Section("output.beats", output.get("beats"), ("field", "rises", "falls", "count"), constants)
+    rises, falls = section.number("rises"), section.number("falls")
+    if falls > rises:
+        raise InputError(
+            f"output.beats.falls is {falls:g}, above rises = {rises:g}, so a beat would end as it begins. Swap them."
+        )
+    count = section.integer("count", 1, low=1, high=_MOST_BEATS)
+    return BeatRequest(str(section.get("field")).strip(), rises, falls, count)

@@ -38,3 +38,4 @@ class OutputSettings:
     arrival: Mapping[str, Any] | None = key(
         "A level for each field, as in `{ u = 0.5 }`, to record when it is first passed; see [output](output.md)", None
     )
+    beats: Any = key("`{ field, rises, falls, count = 1 }`, for the times of [beats](output.md#beats)", None)

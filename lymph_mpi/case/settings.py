@@ -12,7 +12,7 @@ import numpy as np
 from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.arrays import Array
 from lymph_mpi.case.adapt import read_adapt, with_accuracy
-from lymph_mpi.case.arrival import read_arrival
+from lymph_mpi.case.arrival import read_arrival, read_beats
 from lymph_mpi.case.cell_model import load_cell_model, read_pacing, tissue_of
 from lymph_mpi.case.images import load_images
 from lymph_mpi.case.output import FORMATS, SNAPSHOTS, OutputSettings
@@ -229,6 +229,7 @@ class Case:
             derived=output.listed("derived", []),
             peaks=[str(name) for name in output.listed("peaks", [])],
             arrival=read_arrival(output, self.constants, self.schedule is not None),
+            beats=read_beats(output, self.constants, self.schedule is not None),
         )
         if self.output.peaks and not self.schedule:
             raise InputError("output.peaks follows a field through time. Add a [time] section, or remove it.")

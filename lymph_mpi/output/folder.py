@@ -13,7 +13,7 @@ from lymph_mpi.errors import InputError
 
 SUMMARY, COLLECTION, HISTORY, PROBES, STOP = "summary.json", "solution.pvd", "history.csv", "probes.csv", "STOP"
 SNAPSHOTS, VTU, LOCK = "snapshots", "vtu", ".lock"
-_PICTURES = ("solution.png", "arrival.png", "history.png", "probes.png")
+_PICTURES = ("solution.png", "arrival.png", "activation.png", "duration.png", "history.png", "probes.png")
 _SILENCE = 120  # seconds without a heartbeat, after which a job on another machine counts as dead
 
 

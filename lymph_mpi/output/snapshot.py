@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.arrival.field import ArrivalField
+from lymph_mpi.arrival.field import ArrivalField, DurationField
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.legendre import mode_count
 from lymph_mpi.mesh.distributed.local import LocalMesh
@@ -158,11 +158,16 @@ def stored_mesh(snapshot: Snapshot, start: int, stop: int, alone: bool = True) -
     return LocalMesh(Communicator(), snapshot._catalogue, np.array([start, stop]), cells, alone)
 
 
+def passages_of(snapshot: Snapshot) -> dict[str, Any]:
+    """What is recorded of the fields that hold a time of arrival, activation or repolarisation."""
+    return snapshot._record.get("arrival", {}) | snapshot._record.get("beats", {})
+
+
 def stored_piece(snapshot: Snapshot, mesh: LocalMesh, basis: Basis | None = None) -> Piece:
     start, stop = mesh.cuts
     stored = stored_rows(snapshot, start, stop, lambda name: not name.endswith((".points", ".reference")))
-    arrivals = snapshot._record.get("arrival", {})
-    ranks = {name: rank for name, rank in snapshot._record["fields"].items() if name not in arrivals}
+    passages, durations = passages_of(snapshot), snapshot._record.get("durations", {})
+    ranks = {name: rank for name, rank in snapshot._record["fields"].items() if name not in {*passages, *durations}}
     kinds, medium = np.unique([stored[name].counts > 0 for name in ranks], axis=1, return_inverse=True)
     media = [{n: r for (n, r), has in zip(ranks.items(), kind, strict=True) if has} for kind in kinds.T]
     space = Space(mesh, stored["degree"], media, medium.ravel(), basis)
@@ -175,10 +180,13 @@ def stored_piece(snapshot: Snapshot, mesh: LocalMesh, basis: Basis | None = None
         own = fields[name].space
         of = Field(own.with_fields([dict.fromkeys(medium, rank) for medium in own.media]), stored[name + SUFFIX].values)
         fields[name] = NormField(own, stored[name].values, of)
-    for name, facts in arrivals.items():
-        fields[name] = ArrivalField.of(
-            mesh, space.basis, name, facts["degree"], stored, (facts["start"], snapshot.time)
-        )
+    times = {
+        name: ArrivalField.of(mesh, space.basis, name, facts["degree"], stored, (facts["start"], snapshot.time))
+        for name, facts in passages.items()
+    }
+    fields |= times
+    for name, (first, last) in durations.items():
+        fields[name] = DurationField.between(name, times[first], times[last])
     indicator = stored.get("final_indicator", stored.get("indicator"))
     data = cell_data(mesh, space.degrees, np.array(snapshot._record["cuts"]), indicator)
     return snapshot._completed(Piece(space, fields, data))

@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.output.snapshot import Snapshot, catalogue_of, record_of
+from lymph_mpi.output.snapshot import Snapshot, catalogue_of, passages_of, record_of
 from lymph_mpi.pictures.layout import Layout, painted
 from lymph_mpi.pictures.raster import LABELS, Outlook, Quantity, Raster
 from lymph_mpi.views.colours import Colours, Limits, decade_colours, extremes, field_colours, label_colours
@@ -56,9 +56,10 @@ class Panels:
         film: bool = False,
     ) -> None:
         record = record_of(snapshots[-1])
-        self._snapshots, self._quantities, self._times = snapshots, quantities, record.get("arrival", {})
+        self._snapshots, self._quantities, self._times = snapshots, quantities, passages_of(snapshots[-1])
         self._oscillates, self._ranks = record["display"]["oscillates"], snapshots[-1].fields
         self._peaks = record.get("peaks", {})
+        self._maps = {*self._times, *self._peaks, *record.get("durations", ())}  # of the whole run so far
         norms = [*record.get("norms", ()), *self._peaks]
         self._raster = raster = Raster(snapshots[len(snapshots) // 2], quantities, outlook)
         self._layout = Layout(raster.views, len(quantities))
@@ -82,7 +83,7 @@ class Panels:
             self._add_tile(quantity, _spread(quantity, by_frame), ends, length)
 
     def _is_wave(self, quantity: Quantity) -> bool:
-        return self._oscillates and quantity.field is not None and quantity.field not in {*self._times, *self._peaks}
+        return self._oscillates and quantity.field is not None and quantity.field not in self._maps
 
     def _add_tile(self, quantity: Quantity, seen: Array, limits: Limits, length: bool) -> None:
         tile, discrete, wave = len(self._tiles), _is_label(quantity) and len(seen) > 0, self._is_wave(quantity)

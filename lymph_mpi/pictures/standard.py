@@ -9,7 +9,7 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
 from lymph_mpi.output.folder import HISTORY, PROBES, snapshot_path, snapshot_paths
 from lymph_mpi.output.history import read_history
-from lymph_mpi.output.snapshot import Snapshot, record_of
+from lymph_mpi.output.snapshot import Snapshot, passages_of, record_of
 from lymph_mpi.output.traces import probe_names
 from lymph_mpi.pictures.curves import draw_history, draw_probes
 from lymph_mpi.pictures.figures import save_figure
@@ -23,9 +23,14 @@ _USUAL = Outlook()
 
 
 def _worth_seeing(snapshot: Snapshot) -> list[str]:
-    """Arrival times and peaks have pictures of their own."""
+    """Arrival times, beats and peaks have pictures of their own."""
     record = record_of(snapshot)
-    left_out = (*record["display"]["hidden"], *record.get("arrival", ()), *record.get("peaks", ()))
+    left_out = (
+        *record["display"]["hidden"],
+        *passages_of(snapshot),
+        *record.get("durations", ()),
+        *record.get("peaks", ()),
+    )
     return [name for name in snapshot.fields if name not in left_out] or list(snapshot.fields)
 
 
@@ -68,8 +73,20 @@ def _strongest(folder: Path, newest: Snapshot, history: Mapping[str, Array]) -> 
         return newest
 
 
+def _draw_beats(snapshot: Snapshot, target: Path) -> Iterator[Path]:
+    """The last of the beats that have come about anywhere."""
+    record, most = record_of(snapshot), _MOST_PANELS // (len(snapshot.mesh["box"]) - 1)
+    durations, beats = record.get("durations", {}), record.get("beats", {})
+    begun = [first for first, _ in durations.values() if beats[first]["passed"]]
+    ended = [name for name, (_, last) in durations.items() if beats[last]["passed"]]
+    if begun:
+        yield from draw_snapshots([snapshot], lambda _: target / "activation.png", begun[-most:])
+    if ended:
+        yield from draw_snapshots([snapshot], lambda _: target / "duration.png", ended[-most:])
+
+
 def draw_standard(folder: Path, target: Path) -> list[Path]:
-    """The solution, its arrival times, and the histories that have several rows. Returns the files written."""
+    """The solution, its arrivals and beats, and the histories that have several rows. Returns the files written."""
     snapshot = Snapshot(folder)
     record = record_of(snapshot)
     history, probes = read_history(folder / HISTORY), read_history(folder / PROBES)
@@ -81,6 +98,7 @@ def draw_standard(folder: Path, target: Path) -> list[Path]:
     written = list(draw_snapshots([shown], lambda _: target / "solution.png", names))
     if times := list(record.get("arrival", ())):
         written += draw_snapshots([snapshot], lambda _: target / "arrival.png", times)
+    written += _draw_beats(snapshot, target)
     if len(history.get("step", ())) > 1:
         written.append(target / "history.png")
         draw_history(history, written[-1])

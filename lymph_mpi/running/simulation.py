@@ -14,6 +14,7 @@ from lymph_mpi.checks.solids import check_bending, check_walls
 from lymph_mpi.checks.weak_spots import check_materials
 from lymph_mpi.mesh.distributed.partition import imbalance, owned_costs
 from lymph_mpi.monitors.arrivals import Arrivals
+from lymph_mpi.monitors.beats import Beats
 from lymph_mpi.monitors.capacity import SkippedCapacity
 from lymph_mpi.monitors.integrals import Integrals
 from lymph_mpi.monitors.layers import LayerGrowth, check_attenuation, check_layers
@@ -104,8 +105,10 @@ class Simulation(Monitor):
         elif case.schedule:
             monitors.append(SkippedCapacity(len(case.model.fields)))
         monitors.append(NegativeValues(case.model, scheme, self._is_time_to_look))
+        top = case.adapt.max_degree if case.adapt else None
+        if case.output.beats:
+            monitors.append(Beats(case.output.beats, self._present, self._probes.points, top))
         if case.output.arrival:
-            top = case.adapt.max_degree if case.adapt else None
             monitors.append(Arrivals(case.output.arrival, self._present, self._probes.points, top, self.reporter.note))
         if case.output.peaks:
             monitors.append(Peaks(case.output.peaks, self._present, self._probes.points))
