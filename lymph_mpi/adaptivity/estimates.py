@@ -110,10 +110,17 @@ class Estimates:
         return np.sqrt(self.cells["diffusivity"]) * self._jumps(solution)
 
     def predicted(self, stage: Stage) -> Errors:
-        """At a small part of the cost of `update`. The states keep their last indicators."""
-        cells = self.cells
+        """At a small part of the cost of `update`. States that only the species drive keep their last indicators."""
+        cells, traits = self.cells, self._discretisation.traits
         tau = np.maximum(cells["jump_offset"] + cells["jump_gain"] * self._measured_jumps(stage.solution), 0)
+        if stage.states and (traits.has_state_sources or traits.has_rates_in_time):
+            return self._errors(np.hstack([tau, self._of_states(stage.states)]))
         return self._errors(np.hstack([tau, cells["field_indicators"][:, self.count :]]))
+
+    def _of_states(self, states: Field) -> Array:
+        """A state has no residual in space. Its jumps are errors only as far as it also varies within cells."""
+        mu = self.cells["diffusivity"][:, :1]
+        return np.minimum(np.sqrt(mu) * self._jumps(states), self.around(np.sqrt(losses(states, mu, 1)[0])))
 
     def current(self, state: State, stage: Stage) -> Array:
         """The combined residual indicators of the state as it is, without disturbing what the next cycle will do."""
@@ -204,10 +211,7 @@ class Estimates:
         cells["jump_gain"] = np.where(fresh[:, None], gain, cells["jump_gain"])
         cells["jump_offset"] = np.where(fresh[:, None], tau - gain * jumps, cells["jump_offset"])
         if state.states:
-            # A state has no residual in space. Its jumps are errors only as far as it also varies within cells.
-            mu, field = cells["diffusivity"][:, :1], state.states.field
-            within = self.around(np.sqrt(losses(field, mu, 1)[0]))
-            cells["field_indicators"] = np.hstack([tau, np.minimum(np.sqrt(mu) * self._jumps(field), within)])
+            cells["field_indicators"] = np.hstack([tau, self._of_states(state.states.field)])
 
     def losses(self, state: State) -> Array:
         """(top, owned cells, columns): what shedding 1, 2, ... degrees would add to τ²."""

@@ -19,7 +19,7 @@ from lymph_mpi.expressions.graph import Expression
 from lymph_mpi.expressions.variables import COORDINATES, CellArray, Flux, Variable
 from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.parallel.tables import Ragged
-from lymph_mpi.space.field import Field
+from lymph_mpi.space.field import DeferredField, Field
 from lymph_mpi.space.space import Space
 
 POINT = "the number of a point"  # a variable of formulas
@@ -217,8 +217,8 @@ class PointValues:
 
     @cached_property
     def field(self) -> Field:
-        """Their projection."""
-        return Field(self.space, self.points.project(self.values, self.space))
+        """Their projection, which most steps never look at."""
+        return DeferredField(self.space, partial(self.points.project, self.values, self.space))
 
     @property
     def by_cell(self) -> Ragged:

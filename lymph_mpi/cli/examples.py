@@ -18,7 +18,7 @@ def _examples(arguments: argparse.Namespace) -> None:
     texts = example_texts()
     if arguments.name is None:
         for name, text in texts.items():
-            print(f"{name:18}{text.splitlines()[0].removeprefix('# ')}")
+            print(f"{name:{max(map(len, texts))}}  {text.splitlines()[0].removeprefix('# ')}")
     elif arguments.name.lower() in texts:
         print(texts[arguments.name.lower()], end="")
     else:

@@ -19,7 +19,7 @@ def is_vetted(model: Model[Any]) -> bool:
 def has_formulas(model: Model[Any]) -> bool:
     """Whether its pointwise terms are the package's own, so that running them once on formulas says all."""
     kernels = (getattr(model, name) for name in ("rates", "reaction", "reaction_slope", "local_equations"))
-    return all(getattr(kernel, "__module__", "").startswith("lymph_mpi.") for kernel in kernels)
+    return all(str(getattr(kernel, "__module__", None)).startswith("lymph_mpi.") for kernel in kernels)
 
 
 class SeparateSpecies:

@@ -241,22 +241,34 @@ class Discretisation:
         changing = at if self.traits.has_changing_coefficients else None
         return Loads(self.problem, self.assembler, form, space, local_keys, changing, known, self.doubts)
 
-    def _state_loads(self, at: Instant) -> Loads:
+    @property
+    def _state_source_keys(self) -> dict[str, str]:
         model = self.problem.model
-        keys = {name: model.sources[name] for name in model.local_fields if name in model.sources}
+        return {name: model.sources[name] for name in model.local_fields if name in model.sources}
+
+    def _state_loads(self, at: Instant) -> Loads:
+        keys = self._state_source_keys
         form = _projection(self.local_space, lambda cell: {name: cell[key] for name, key in keys.items()})
         return self.loads_of(form, at, list(keys.values()))
 
-    def load(self, times: TimeAverage, at: Instant = START, local: bool = False) -> Array:
-        """With `local`, the sources of the states."""
-        if self.top and local:
-            return (
-                Field(self.top.local_space, self.top.load(times, at, True)).transferred(self.local_space).coefficients
-            )
+    def load(self, times: TimeAverage, at: Instant = START) -> Array:
         if self.top:
             return self.top.load(times, at)[self.within_top]
         with self.comm.clock("load"):
-            return self._loads_for(at, local)(times, at)
+            return self._loads_for(at, False)(times, at)
+
+    def state_sources(self, times: TimeAverage, at: Instant = START) -> Array:
+        """(states, points): their values there, corrected so that they have the integrals of a careful load."""
+        points, space, keys = self.points, self.local_space, self._state_source_keys
+        values = np.zeros((len(space.ranks), points.count))
+        with self.comm.clock("load"):
+            for time, weight in times:
+                with self.assembler.visiting(at.with_data_at(time)):
+                    for batch, own in points.with_slices():
+                        for row, name in zip(values, space.ranks, strict=True):
+                            row[own].reshape(batch.quadrature[1].shape)[...] += weight * _at_points(batch, keys, name)
+            missed = self._loads_for(at, True)(times, at) - points.project(values, space)
+            return values + points.evaluate(Field(space, missed))
 
     def _loads_for(self, at: Instant, local: bool) -> Loads:
         if local not in self._loads:
@@ -330,6 +342,11 @@ class Discretisation:
 
         where = self.assembler.select((self._output_space.sizes > 0) & (True if cells is None else cells))
         return self.project(self._output_space, values, where=where, at=at).parts()
+
+
+def _at_points(batch: CellBatch, keys: Mapping[str, str], name: str) -> Array | float:
+    """(items, points), or what can be broadcast to that."""
+    return np.reshape(batch[keys[name]], np.shape(batch[keys[name]])[-2:]) if name in keys else 0.0
 
 
 def _projection(space: Space, values: Callable[[Any], Mapping[str, Any]]) -> Form:

@@ -109,20 +109,22 @@ def explicit_step(system: RateSystem, follows_trend: bool) -> Formulas:
     for k in system.first_gates:
         means[k], mean_rates[k] = relaxation(k, follows_trend)
     forecasts = {k: relaxation(k, False) for k in system.general}
-    decays = system.at(means, [-STEP * system.slope(k) for k in system.general])
+    decays = [-STEP * system.slope(k) for k in system.general]
+    early_decays = system.at(means, decays)
     means |= {k: forecast.mean for k, forecast in forecasts.items()}
     for k in system.later_gates:
         means[k], mean_rates[k] = relaxation(k, follows_trend)
     rest = [*species, *system.general]
     mean_rates |= zip(rest, system.at(means, [system.rates[k] for k in rest]), strict=True)
 
-    def misfit(k: int, decay: Expression) -> Expression:
+    def misfit(k: int, early_decay: Expression, mean_decay: Expression) -> Expression:
+        """A state that starts at zero may turn stiff only within the step."""
+        is_stiff = apply(">", apply("max", early_decay, mean_decay), STIFF)
         allowed = MISFIT * _size(forecasts[k].mean_rate) + 1e-4 * sizes_of(system)[k] / STEP
-        return apply(
-            "and", apply(">", decay, STIFF), apply(">", _size(mean_rates[k] - forecasts[k].mean_rate), allowed)
-        )
+        return apply("and", is_stiff, apply(">", _size(mean_rates[k] - forecasts[k].mean_rate), allowed))
 
-    misfits = [_folded("or", map(misfit, system.general, decays))] if system.general else []
+    each_misfit = map(misfit, system.general, early_decays, system.at(means, decays))
+    misfits = [_folded("or", each_misfit)] if system.general else []
     states = [start[k] + STEP * mean_rates[k] for k in system.states]
     outputs = {"rates": [mean_rates[k] for k in species], "states": states, "misfit": misfits}
     return Formulas(_unknowns(system) | ({"changes": changes} if follows_trend else {}), outputs)

@@ -53,10 +53,10 @@ class Reaction:
             in_closed_form = all(len(system.first_gates) == len(system.states) for system in self.passes.systems)
         self.needs_iteration = discretisation.comm.any(not in_closed_form)
 
-    def stage(self, interval: Interval, states: Array | None = None, guess: Array | None = None) -> "ReactionStage":
-        """The `states` take a backward Euler step over the interval. The search for them starts at `guess`."""
+    def stage(self, interval: Interval, states: Array | None = None, sources: Array | None = None) -> "ReactionStage":
+        """The `states` take a backward Euler step over the interval, with their `sources`."""
         states = np.zeros((0, self.passes.points.count)) if states is None else states
-        return ReactionStage(self, interval, states, states if guess is None else guess)
+        return ReactionStage(self, interval, states, sources)
 
     @cached_property
     def slope_entries(self) -> list[list[tuple[int, int]]]:
@@ -86,9 +86,10 @@ class Reaction:
 class ReactionStage:
     """Everything is a function of the species u at the implicit level. All methods are collective."""
 
-    def __init__(self, reaction: Reaction, interval: Interval, earlier: Array, guess: Array) -> None:
+    def __init__(self, reaction: Reaction, interval: Interval, earlier: Array, sources: Array | None) -> None:
         self._reaction, self._passes, self._discretisation = reaction, reaction.passes, reaction.discretisation
-        self._interval, self._earlier, self._guess = interval, earlier, guess
+        self._interval, self._earlier = interval, earlier
+        self._sources = {} if sources is None else {"sources": sources}
         self._everywhere = np.arange(reaction.passes.points.count if reaction.needs_iteration else 0)
 
     def _setting(self, u: Array) -> tuple[Field, Instant, dict[Any, Any], bool]:
@@ -96,24 +97,25 @@ class ReactionStage:
         at = Instant(at.time, (species, *at.solution[1:]), at.coefficient_times)
         return species, at, *rate_scalars(self._discretisation, self._interval._replace(at=at))
 
-    def _evaluated(self, u: Array) -> tuple[Array, Array]:
-        """The integrals of the species' rates, and the states' rates (states, points)."""
+    def _evaluated(self, u: Array) -> tuple[Array, Array, Array]:
+        """The integrals of the species' rates; the states that these have started from, and their rates."""
         species, at, scalars, is_averaged = self._setting(u)
-        passes, length = self._passes, self._interval.length
-        iterates = self._reaction.needs_iteration
-        recipe = Recipe(formulas.plain_rates if iterates else formulas.implicit_rates, is_averaged=is_averaged)
+        iterates, states = self._reaction.needs_iteration, self._earlier
+        write = formulas.plain_rates if iterates else formulas.implicit_rates
         with self._discretisation.comm.clock("load"), self._discretisation.assembler.visiting(at):
-            states = self._iterated(species, scalars, is_averaged) if iterates and length else self._earlier
-            swept = passes.fused(recipe, {"species": species}, {"states": states}, scalars)
-        return swept.integrals, (states - self._earlier) / length if iterates and length else swept.states
+            if iterates and self._interval.length:
+                states = self._iterated(species, scalars, is_averaged)
+            recipe = Recipe(write, has_sources=bool(self._sources), is_averaged=is_averaged)
+            swept = self._passes.fused(recipe, {"species": species}, {"states": states, **self._sources}, scalars)
+        return swept.integrals, states, swept.states
 
     def _iterated(self, species: Field, scalars: dict[Any, Any], is_averaged: bool) -> Array:
         """By Newton's iteration at each point. Where it fails the states are NaN, and the step then fails."""
         if not len(self._everywhere):
             return self._earlier
-        inputs = {"species": self._passes.points.evaluate(species), "states": self._guess, "earlier": self._earlier}
-        inputs["updates"] = np.zeros_like(self._earlier)
-        recipe = Recipe(formulas.newton_for_states, is_averaged=is_averaged)
+        inputs = {"species": self._passes.points.evaluate(species), "states": self._earlier, "earlier": self._earlier}
+        inputs |= {"updates": np.zeros_like(self._earlier), **self._sources}
+        recipe = Recipe(formulas.newton_for_states, has_sources=bool(self._sources), is_averaged=is_averaged)
         found = self._passes.at(recipe, self._everywhere, inputs, scalars)
         sizes = np.abs(found["states"]).max(axis=1, keepdims=True)
         return np.where(np.abs(found["updates"]) <= 1e-10 * sizes, found["states"], np.nan)
@@ -124,10 +126,13 @@ class ReactionStage:
 
     def state_rates(self, u: Array) -> Array:
         """(states, points)."""
-        return self._evaluated(u)[1] if len(self._earlier) else self._earlier
+        return self._evaluated(u)[2] if len(self._earlier) else self._earlier
 
     def states(self, u: Array) -> Array:
-        return self._earlier + self._interval.length * self.state_rates(u)
+        if not len(self._earlier):
+            return self._earlier
+        _, states, rates = self._evaluated(u)
+        return states if self._reaction.needs_iteration else states + self._interval.length * rates
 
     def slope(self, u: Array) -> BlockMatrix:
         """The derivative of `vector`."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.compiled.program import Arrays
 from lymph_mpi.kernels.instant import Instant, TimeAverage
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.reactions import formulas
@@ -84,7 +85,7 @@ class Kinetics:
         return {name.payload: size for name, size in zip(names, sizes.tolist(), strict=True)}
 
     def step(self, forecast: Forecast, states: Array, sources: Array | None, interval: Interval) -> Reacted:
-        """`sources` are the coefficients of those of the states."""
+        """`sources` are those of the states."""
         discretisation, space = self.discretisation, self.discretisation.space
         sampled = states[:, self._samples]
         scalars, is_averaged = rate_scalars(discretisation, interval)
@@ -92,15 +93,14 @@ class Kinetics:
         recipe = Recipe(formulas.explicit_step, (self._follows_trend,), sources is not None, is_averaged)
         fields = {"species": Field(space, forecast.middle)}
         fields |= {"changes": Field(space, forecast.change)} if self._follows_trend else {}
-        fields |= {} if sources is None else {"sources": Field(discretisation.local_space, sources)}
+        given = {"states": states} | ({} if sources is None else {"sources": sources})
         with discretisation.assembler.visiting(interval.at):
-            swept = self._passes.fused(recipe, fields, {"states": states}, scalars)
+            swept = self._passes.fused(recipe, fields, given, scalars)
             stiff, settled = self._stiff_cells(swept, sampled, recipe, scalars)
             integrals, change, is_finite = swept.integrals, None, swept.is_finite
             if len(stiff):
-                changes = self._substeps(
-                    np.sort(self._points.points_of(stiff)), forecast, states, swept, recipe, scalars
-                )
+                points = np.sort(self._points.points_of(stiff))
+                changes = self._substeps(points, forecast, given, swept, recipe, scalars)
                 integrals, change = (self._points.project(values, space) for values in (swept.rates, changes))
                 is_finite = bool(np.isfinite(integrals.sum() + swept.states.sum()))
         fails, settles = discretisation.comm.max(np.array([not is_finite, len(settled)], dtype=float))
@@ -114,7 +114,7 @@ class Kinetics:
             return samples, samples
         if self._sample_capacities is None or self.discretisation.traits.has_changing_coefficients:
             self._sample_capacities = self.discretisation.capacities(points.batch_at(samples))
-        inputs = {"species": swept.values["species"][:, samples], "states": sampled}
+        inputs = {"species": swept.values["species"][:, samples], "states": (sampled + swept.states[:, samples]) / 2}
         test = Recipe(formulas.stiffness_test, is_averaged=recipe.is_averaged)
         verdicts = self._passes.at(test, samples, inputs | {"capacities": self._sample_capacities}, scalars)["verdicts"]
         suspects = [samples[verdicts[0] != 0]]
@@ -127,7 +127,7 @@ class Kinetics:
         return np.unique(points.cells_of(np.concatenate(suspects))), np.unique(points.cells_of(settled))
 
     def _substeps(
-        self, points: Array, forecast: Forecast, states: Array, swept: Swept, recipe: Recipe, scalars: dict
+        self, points: Array, forecast: Forecast, given: Arrays, swept: Swept, recipe: Recipe, scalars: dict
     ) -> Array:
         """Redo these points in `swept`. Returns the change of the species (species, all points)."""
         space, length = self.discretisation.space, scalars[formulas.STEP.payload]
@@ -137,9 +137,8 @@ class Kinetics:
         )
         capacities = self.discretisation.capacities(self._points.batch_at(points))
         drifts = change / length - quotient(reaction, capacities)
-        inputs = {"species": start, "states": states[:, points], "capacities": capacities, "drifts": drifts}
-        inputs["clock"] = np.ones((2, len(points)))
-        inputs |= {"sources": swept.values["sources"][:, points]} if recipe.has_sources else {}
+        inputs = {"species": start, "capacities": capacities, "drifts": drifts, "clock": np.ones((2, len(points)))}
+        inputs |= {name: rows[:, points] for name, rows in given.items()}
         found = self._passes.at(recipe._replace(write=formulas.substeps, options=()), points, inputs, scalars)
         changes = np.zeros_like(swept.rates)
         changes[:, points] = np.where(found["clock"][0] <= 1e-12, found["species"] - start, np.nan)

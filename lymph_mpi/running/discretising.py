@@ -117,7 +117,8 @@ def _machine(comm: Communicator, case: Case, unknowns: int) -> Machine | None:
 def _usage(case: Case, machine: Machine | None) -> Usage:
     adapt, schedule = case.adapt, case.schedule
     cuts_from_top = adapt and not adapt.by_spectrum and rule_for(adapt, schedule is not None).cuts_from_top
-    top = adapt.max_degree if adapt and cuts_from_top else None
+    # A given skip_tolerance is about the residual indicator, which operators that are cut from the top do without.
+    top = adapt.max_degree if adapt and cuts_from_top and adapt.skip_tolerance is None else None
     return Usage(machine, bool(schedule and schedule.tolerance), adapt is not None, top)
 
 

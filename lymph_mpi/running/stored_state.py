@@ -53,16 +53,14 @@ def restored_state(scheme: Scheme, discretisation: Discretisation, saved: Saved)
 
 
 def _point_values(discretisation: Discretisation, field: Field, columns: Table) -> PointValues:
-    """The stored ones, if they are of these points. Otherwise the polynomial's, within the bounds of its means."""
+    """The stored ones, if they are of these points. Otherwise the polynomial's, within the bounds of any stored."""
     points, space, comm = discretisation.points, field.space, discretisation.comm
-    stored = [columns.get(name + _AT_POINTS) for name in space.ranks]
-    counts = points.counts[points.position_of]
-    if not comm.any(any(column is None or not np.array_equal(column.counts, counts) for column in stored)):
-        found = PointValues.from_cells(
-            points, space, np.column_stack([column.values for column in stored if column is not None])
-        )
+    if any(name + _AT_POINTS not in columns for name in space.ranks):
+        return PointValues(points, space, points.evaluate(field))
+    stored = [columns[name + _AT_POINTS] for name in space.ranks]
+    rows = np.column_stack([column.values for column in stored])
+    if not comm.any(not np.array_equal(stored[0].counts, points.counts[points.position_of])):
+        found = PointValues.from_cells(points, space, rows)
         if comm.norm(found.field.coefficients - field.coefficients) <= 1e-10 * comm.norm(field.coefficients):
             return found
-    means = field.coefficients[space.offsets[points.cells] + np.arange(len(space.ranks))[:, None]]
-    means = PointValues(points, space, means / np.sqrt(space.mesh.measure[points.cells]))
-    return PointValues.of(points, field, means.bounds())
+    return PointValues.of(points, field, PointValues(points, space, rows.T).bounds())

@@ -1,7 +1,8 @@
 """A function in a space: its coefficients, and its values at points."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -217,6 +218,19 @@ class Field:
         (mesh, ranks) = self.space.mesh, self.space.ranks
         kinds = ", ".join(f"{('scalar', 'vector', 'tensor')[rank]} {name}" for name, rank in ranks.items())
         return f"<Field: {kinds} on {mesh.catalogue.cell_count:,} cells in {mesh.dimension}D>"
+
+
+class DeferredField(Field):
+    """Its coefficients are computed when they are first read, by a function that must not communicate."""
+
+    _compute: Callable[[], Array]
+
+    def __init__(self, space: Space, compute: Callable[[], Array]) -> None:
+        vars(self).update(space=space, _compute=compute)
+
+    @cached_property
+    def coefficients(self) -> Array:  # type: ignore[override]
+        return vars(self).pop("_compute")()
 
 
 def _refuse_inside_block(comm: Communicator) -> None:

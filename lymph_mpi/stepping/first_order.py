@@ -178,14 +178,15 @@ class FirstOrderScheme(Scheme):
         usual = TimeAverage.of({first: 1 - theta, last: theta})
         return self.time_rule(start.discretisation, step.start, step.length).average(first, last, usual)
 
-    def load_at(self, discretisation: Discretisation, times: TimeAverage, at: Instant, local: bool = False) -> Array:
-        """The load at the end of a step is kept for the start of the next."""
+    def load_at(self, discretisation: Discretisation, times: TimeAverage, at: Instant, states: bool = False) -> Array:
+        """Or the sources of the `states`. What the end of a step has is kept for the start of the next."""
+        find = discretisation.state_sources if states else discretisation.load
         if times.rough or discretisation.traits.has_changing_coefficients:
-            return discretisation.load(times, at, local)
+            return find(times, at)
         for time in times.times:
-            if (time, local) not in self._loads:
-                self._loads[time, local] = discretisation.load(TimeAverage.at(time), at, local)
-        terms = [weight * self._loads[time, local] for time, weight in times]
+            if (time, states) not in self._loads:
+                self._loads[time, states] = find(TimeAverage.at(time), at)
+        terms = [weight * self._loads[time, states] for time, weight in times]
         return sum(terms[1:], terms[0])
 
     def _instant(self, start: State, times: TimeAverage, values: Values) -> Instant:
@@ -214,14 +215,11 @@ class FirstOrderScheme(Scheme):
     ) -> ReactionStage:
         discretisation = start.discretisation
         self._reaction = self._reaction or Reaction(self._programs, discretisation)
-        earlier = old.states + weight * self._state_sources(discretisation, times, at) if start.states else None
-        return self._reaction.stage(Interval(weight, times, at), earlier)
+        sources = self._state_sources(discretisation, times, at)
+        return self._reaction.stage(Interval(weight, times, at), old.states if start.states else None, sources)
 
-    def _state_sources(self, discretisation: Discretisation, times: TimeAverage, at: Instant) -> Array | float:
-        if not discretisation.traits.has_state_sources:
-            return 0.0
-        sources = self.load_at(discretisation, times, at, local=True)
-        return discretisation.points.evaluate(Field(discretisation.local_space, sources))
+    def _state_sources(self, discretisation: Discretisation, times: TimeAverage, at: Instant) -> Array | None:
+        return self.load_at(discretisation, times, at, True) if discretisation.traits.has_state_sources else None
 
     def _stage(
         self,
@@ -248,8 +246,7 @@ class FirstOrderScheme(Scheme):
 
     def _react(self, start: State, forecast: Forecast, states: Array, length: float, times: TimeAverage) -> Reacted:
         discretisation, at = start.discretisation, self._instant(start, times, Values(forecast.middle, states))
-        has_sources = discretisation.traits.has_state_sources
-        sources = self.load_at(discretisation, times, at, local=True) if has_sources else None
+        sources = self._state_sources(discretisation, times, at)
         with self.comm.clock("load"):
             self._kinetics = self._kinetics or Kinetics(self._programs, discretisation, self._tolerance)
             states = states if start.states else np.zeros((0, discretisation.points.count))

@@ -110,11 +110,9 @@ class NonlinearSteady(Scheme):
         discretisation, guess, at = start.discretisation, start.solution.coefficients, start.instant()
         span, reaction = step.length or _FOREVER, None
         if reacts(discretisation.problem.model):
-            earlier = states = start.states.values if start.states else None
-            if start.states and discretisation.traits.has_state_sources:
-                sources = Field(discretisation.local_space, discretisation.load(_NO_TIME, at, local=True))
-                earlier = start.states.values + span * discretisation.points.evaluate(sources)
-            reaction = Reaction(self._programs, discretisation).stage(Interval(span, _NO_TIME, at), earlier, states)
+            states = start.states.values if start.states else None
+            sources = discretisation.state_sources(_NO_TIME, at) if discretisation.traits.has_state_sources else None
+            reaction = Reaction(self._programs, discretisation).stage(Interval(span, _NO_TIME, at), states, sources)
         # Only a steady solve that succeeds may warn.
         doubts = Doubts(self.comm, lambda _: None)
         with closing(self.algebra.apart(doubts=doubts)) as algebra, self.comm.clock("solve"), np.errstate(all="ignore"):

@@ -15,7 +15,7 @@ from lymph_mpi.reactions.kinetics import Forecast
 from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.solvers.structure.rows import mean_unknowns
-from lymph_mpi.space.field import Field
+from lymph_mpi.space.field import DeferredField, Field
 from lymph_mpi.space.modes import VISIBLE, RelativeSize, reversal
 from lymph_mpi.stepping.first_order import FirstOrderScheme, Values
 from lymph_mpi.stepping.implicit import SHORTER_STEP
@@ -67,8 +67,7 @@ class ThetaMethod(FirstOrderScheme):
             reaction = self.reaction_stage(start, old, 0.0, times, at)
             force -= reaction.vector(old.species)
             if start.states:
-                rates = reaction.state_rates(old.species) + self._state_sources(discretisation, times, at)
-                states = states + step.length * rates
+                states = states + step.length * reaction.state_rates(old.species)
         return Values(old.species + step.length * equation.solve_mass(force), states)
 
     def _implicitly(self, start: State, step: Step) -> Attempt:
@@ -125,7 +124,8 @@ class ThetaMethod(FirstOrderScheme):
         return self._stage_of(state, solution, states, first.and_then(others[0], 0.5) if others else first)
 
     def _within(self, now: Field, before: Field, mean: Field | None) -> Field:
-        return mean or Field(now.space, self.theta * now.coefficients + (1 - self.theta) * before.coefficients)
+        theta = self.theta
+        return mean or DeferredField(now.space, lambda: theta * now.coefficients + (1 - theta) * before.coefficients)
 
     def _stage_of(self, state: State, solution: Field, states: Field | None, times: TimeAverage) -> Stage:
         at = state.discretisation.instant(times.middle, [solution, *([states] if states else [])], times)

@@ -115,13 +115,15 @@ def test_a_run_that_is_continued_during_a_pulse_equals_an_unbroken_one(adapt, tm
     assert resumed.fields["u"].coefficients == pytest.approx(unbroken.fields["u"].coefficients, abs=1e-10)
 
 
-@pytest.mark.parametrize(("skip", "most"), [({}, 0.5), ({"skip_tolerance": 1e-6}, 0.5), ({"skip_tolerance": 10.0}, 0)])
+@pytest.mark.parametrize(
+    ("skip", "most"), [({"slack": 0}, 0.5), ({"skip_tolerance": 1e-6}, 0.5), ({"skip_tolerance": 10.0}, 0)]
+)
 def test_stationary_cells_are_skipped(skip, most, monkeypatch):
     shares, compute = [], Indicator.__call__
 
-    def counting(self, balance, mean, cells=None):
+    def counting(self, stage, cells=None):
         shares.append(1.0 if cells is None else cells.mean())
-        return compute(self, balance, mean, cells)
+        return compute(self, stage, cells)
 
     monkeypatch.setattr(Indicator, "__call__", counting)
     run(

@@ -64,7 +64,7 @@ def test_vectors_and_absent_fields(runs, tmp_path):
     assert rock.mean() == 0.5
     assert_allclose(table["u_y"][rock], 1 - table["x"][rock], atol=1e-12)
     assert_array_equal(mat["u"], np.column_stack([table["u_x"], table["u_y"]]))
-    assert (mat["time"].item(), mat["model"].item(), mat["format_version"].item()) == (0, "waves", 2)
+    assert (mat["time"].item(), mat["model"].item(), mat["format_version"].item()) == (0, "waves", 3)
 
 
 def test_a_snapshot_of_several_pieces_comes_out_whole(runs, tmp_path):

@@ -13,7 +13,8 @@ from PIL import Image, ImageSequence
 from scipy import ndimage
 
 from lymph_mpi.cli.main import main
-from lymph_mpi.output.snapshot import Snapshot, _migrated, record_of
+from lymph_mpi.output.snapshot import Snapshot, record_of
+from lymph_mpi.output.upgrade import upgraded_record
 from lymph_mpi.pictures.raster import Outlook, Raster, choose_quantities
 from lymph_mpi.running.run import run
 
@@ -141,7 +142,7 @@ def test_snapshots_drawn_together_share_their_colours(heated, tmp_path):
 def test_release_1_left_it_to_the_reader_how_to_show_waves(media):
     record = record_of(Snapshot(media))
     assert record["display"]["oscillates"]
-    assert _migrated({"model": "waves"})["display"] == record["display"]
+    assert upgraded_record({"model": "waves"}, 1, False)["display"] == record["display"]
 
 
 def test_seismograms_stack_the_probes_that_see_a_field(media, tmp_path):

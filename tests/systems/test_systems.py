@@ -1,5 +1,6 @@
 """Reaction-diffusion systems against exact solutions, conservation and stiff integrators."""
 
+import h5py
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -88,6 +89,11 @@ def test_robertsons_stiff_kinetics():
     assert uniform(rates, {"a": 1}, 40, 1) == pytest.approx([0.7158271, 9.185535e-6, 0.2841637], rel=5e-3)
 
 
+def test_a_species_that_turns_stiff_within_the_first_step():
+    expected = np.exp(-1e3 * 0.1**2 / 2)
+    assert uniform({"a": "-1e3*a*s", "s": "1"}, {"a": 1}, 0.1, 0.1) == pytest.approx([expected, 0.1], abs=1e-3)
+
+
 def test_hodgkin_and_huxley_from_a_removable_singularity():
     """At -40 mV the opening rate of m is 0/0. The step is up to four times the time that m takes."""
     gates = {
@@ -133,12 +139,13 @@ CABLE = {
 
 
 @pytest.mark.mpi
-def test_a_stiff_gate_stays_within_its_bounds():
+def test_a_stiff_gate_stays_within_its_bounds(folder):
     case = CABLE | {"initial": {"h": "where(x < 4.2, 1, 0)", "u": "exp(-x^2)"}, "time": {"end": 1, "step": 0.1}}
-    h = lm.run(case, overrides={"material.0.rate.h": "1e4*(open - h)*(x < 3)"}, quiet=True).fields["h"]
-    values = h(np.column_stack([np.linspace(0, 6, 500), np.full(500, 0.2)]))
-    assert -0.02 < values.min() < 1e-6
-    assert 1 - 1e-6 < values.max() < 1.02
+    lm.run(case, folder, overrides={"material.0.rate.h": "1e4*(open - h)*(x < 3)"}, quiet=True)
+    with h5py.File(lm.Snapshot(folder).path) as file:
+        values = file["fields/h.points/values"][:]
+    assert -1e-15 < values.min() < 1e-6
+    assert 1 - 1e-6 < values.max() < 1 + 1e-15
 
 
 @pytest.mark.mpi
