@@ -2,6 +2,9 @@
 
 import codecs
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from lymph_mpi.errors import InputError
@@ -21,10 +24,28 @@ _ZEROS = {
     (True, False, True, False): "utf-16-be",
 }
 _CONTROL = re.compile(r"[\x00-\x08]")
+_read: ContextVar[list[Path] | None] = ContextVar("read", default=None)
+
+
+@contextmanager
+def files_read() -> Iterator[list[Path]]:
+    """A list that gains the files which the block reads."""
+    paths: list[Path] = []
+    outer = _read.set(paths)
+    try:
+        yield paths
+    finally:
+        _read.reset(outer)
+
+
+def note_read(path: Path) -> None:
+    if (paths := _read.get()) is not None:
+        paths.append(path)
 
 
 def read_bytes(path: Path) -> bytes:
     """The contents of a user's file."""
+    note_read(path)
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Give the name of a file.")

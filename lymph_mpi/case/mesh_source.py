@@ -1,10 +1,12 @@
 """The [mesh] section: a file, a generator, images, or a mesh from a script."""
 
+import json
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from lymph_mpi.case.images import Formulas, ImageMesh, Images
 from lymph_mpi.case.section import Section, is_flat_list
@@ -14,11 +16,13 @@ from lymph_mpi.mesh.arguments import GRID_CELLS
 from lymph_mpi.mesh.distributed.local import LocalMesh, distribute
 from lymph_mpi.mesh.distributed.storage import SUFFIXES, read_slices, verify
 from lymph_mpi.mesh.formats.through_meshio.library import is_meshio_mesh
+from lymph_mpi.mesh.origin import are_unchanged, digests_of
 from lymph_mpi.mesh.refinement.fine_cells import fine_columns
 from lymph_mpi.mesh.refinement.forest import planted
 from lymph_mpi.mesh.whole import Mesh
 from lymph_mpi.parallel.communicator import Communicator
 from lymph_mpi.parallel.memory import bytes_per_rank
+from lymph_mpi.text import files_read
 
 _MAX_CELLS = 1e18  # only keeps the arithmetic finite: memory is the real limit
 _OF_ANY = ("agglomerate", "agglomerate_method", "periodic")
@@ -62,6 +66,8 @@ class MeshSource:
         self.cells: int | None = None  # of a generated mesh
         self.dimension = 2  # likewise
         self._sliced: Path | None = None
+        self._file: Path | None = None
+        self._recipe = ""  # all but the file that decides a mesh from a file
         self._coarse = self._seed = 0
         if isinstance(given, Mesh):
             self._make: Callable[[], Mesh] = lambda: given
@@ -99,15 +105,14 @@ class MeshSource:
     def _from_file(self, section: Section, base: Path, periodic: Sequence[str]) -> None:
         name = os.path.expanduser(str(section.get("file")).strip())
         path = base / (name if os.path.exists(base / name) else name.replace("\\", "/"))
-        if not os.path.isfile(path):
-            raise InputError(
-                f"The mesh file {path} does not exist. A path in a case file starts from that file's folder; "
-                "give another with --set mesh.file=PATH. 'lymph-mpi examples NAME' says where an example's mesh is."
-            )
         array = str(section.get("region_array")).strip() if "region_array" in section else None
         scale = section.number("scale", 1.0)
         merge = section.flag("merge", True)
-        self._make = partial(_read, path, region_array=array, merge=merge, scale=scale, periodic=periodic)
+        options = {"region_array": array, "merge": merge, "scale": scale, "periodic": periodic}
+        self._file, self._make = path, partial(_read, path, **options)
+        merging = {"agglomerate": self._coarse, "seed": self._seed, "method": self._method}
+        faces = sorted({str(name) for name in self._faces if self._coarse})
+        self._recipe = json.dumps(options | merging | {"faces": faces}, default=str, sort_keys=True)
         if path.suffix.lower() in SUFFIXES and not self._coarse and array is None and scale == 1 and not periodic:
             self._sliced = path
 
@@ -135,13 +140,32 @@ class MeshSource:
             with_inner_faces_of(self._make(), self._faces), self._coarse, seed=self._seed, method=self._method
         )
 
+    def require_file(self) -> None:
+        if self._file and not os.path.isfile(self._file):
+            raise InputError(
+                f"The mesh file {self._file} does not exist. A path in a case file starts from that file's folder; "
+                "give another with --set mesh.file=PATH. 'lymph-mpi examples NAME' says where an example's mesh is."
+            )
+
+    def is_origin(self, comm: Communicator, origin: Mapping[str, Any]) -> bool:
+        """Whether a stored mesh was made by these keys from these files, if they are still there. Collective."""
+        if (path := self._file) is None or origin.get("recipe") != self._recipe:
+            return False
+        has_same_name = path.name == origin["name"]
+        return comm.on_root(lambda: (has_same_name or os.path.isfile(path)) and are_unchanged(path, origin["files"]))
+
     def load(self, comm: Communicator, as_forest: bool = False) -> LocalMesh:
         """With `as_forest`, its cells can split."""
-        if self._sliced is None:
-            mesh = distribute(comm, self._whole, fine_columns if as_forest else None)
-        else:
-            comm.on_root(partial(verify, self._sliced))
-            mesh = read_slices(comm, self._sliced)
+        comm.on_root(self.require_file)
+        with files_read() as paths:
+            if self._sliced is None:
+                mesh = distribute(comm, self._whole, fine_columns if as_forest else None)
+            else:
+                comm.on_root(partial(verify, self._sliced))
+                mesh = read_slices(comm, self._sliced)
+        if self._file:
+            digests = comm.on_root(partial(digests_of, self._file, paths))
+            mesh.catalogue.origin.update(recipe=self._recipe, name=self._file.name, files=digests)
         return planted(mesh) if as_forest else mesh
 
 

@@ -14,7 +14,7 @@ from lymph_mpi.model.structure import SeparateSpecies
 
 def flux_symbols(model: Model[Any], dimension: int, taken: Collection[str]) -> dict[str, Expression]:
     """The same words as in measures, except those that are `taken` or name a field."""
-    symbols = {}
+    symbols: dict[str, Expression] = {}
     for name in model.fields if isinstance(model, SeparateSpecies) else ():
         for axis in range(dimension):
             words = f"flux_{name}_{COORDINATES[axis]}", f"flux_{name}[{axis}]"

@@ -36,7 +36,7 @@ from lymph_mpi.problem.layers import relative_costs
 from lymph_mpi.problem.problem import Problem
 from lymph_mpi.running.cell_states import start_cells
 from lymph_mpi.running.continuation import initial_from
-from lymph_mpi.running.restart import refuse, stored_case
+from lymph_mpi.running.restart import has_mesh_of, refuse
 from lymph_mpi.running.tagged_faces import mesh_warnings, named_faces, stored_mesh, with_inner_boundaries
 from lymph_mpi.space.space import component_counts
 
@@ -47,12 +47,14 @@ _USUAL_SUBSTEPS = 5  # of leapfrog, which are known only later
 _USUAL_STEPS, _ITERATIONS = 300, 3  # guesses, for a run whose steps vary and for a steady nonlinear solve
 
 
-def check_without_mesh(comm: Communicator, case: Case) -> MeshSource:
-    """All that can be refused before a mesh is generated."""
+def check_without_mesh(comm: Communicator, case: Case, resume: bool = False) -> MeshSource:
+    """All that can be refused before a mesh is generated. A snapshot may stand in for the mesh file."""
     with comm.together():
         given = case.document.get("mesh", {})
         formulas = partial(case.formula_constants, strict=False)
         source = MeshSource(given, case.base, case.constants, named_faces(case), case.images, formulas)
+        if not resume:
+            source.require_file()
         if source.cells:
             state_problem(case, None, source.dimension)
     if source.cells:
@@ -67,8 +69,7 @@ def _load_mesh(comm: Communicator, case: Case, source: MeshSource, snapshot: Sna
         return source.load(comm, case.refines)
     if snapshot.model != case.model_name:
         raise refuse(snapshot, f"it is of the model {snapshot.model}, not {case.model_name}")
-    # A generator may round differently on another machine, so equal settings count as the same mesh.
-    same = source.cells and all(snapshot.case.get(key) == stored_case(case).get(key) for key in ("mesh", "constants"))
+    same = has_mesh_of(snapshot, comm, case, source)
     mesh = read_slices(comm, snapshot.path) if same else stored_mesh(snapshot, source.load(comm))
     return planted(mesh) if case.refines else mesh
 

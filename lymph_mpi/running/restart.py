@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.case.mesh_source import MeshSource
 from lymph_mpi.case.settings import Case
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.distributed.storage import NewerFormat
 from lymph_mpi.output.folder import snapshot_paths
-from lymph_mpi.output.snapshot import Snapshot, stored_tables
+from lymph_mpi.output.snapshot import Snapshot, catalogue_of, stored_tables
+from lymph_mpi.parallel.communicator import Communicator
 
 
 def stored_case(case: Case) -> dict[str, Any]:
@@ -38,14 +40,29 @@ def newest_whole(folder: Path) -> tuple[Snapshot | None, list[str]]:
     return None, passed
 
 
+def _images_anywhere(document: dict[str, Any]) -> dict[str, Any]:
+    """Their keys and checksums, without the places of their files."""
+    return {name: entry | {"file": None} for name, entry in document.get("images", {}).items()}
+
+
+def has_mesh_of(snapshot: Snapshot, comm: Communicator, case: Case, source: MeshSource) -> bool:
+    """Whether it has the same source. Made again on another machine, the mesh might differ. Collective."""
+    now, then = stored_case(case), snapshot.case
+    same_keys = all(now.get(key) == then.get(key) for key in ("mesh", "constants"))
+    if source.cells:
+        return same_keys
+    if isinstance(now["mesh"], dict) and "image" in now["mesh"]:
+        return same_keys and _images_anywhere(now) == _images_anywhere(then)
+    return source.is_origin(comm, catalogue_of(snapshot).origin)
+
+
 def changed_sections(case: Case, snapshot: Snapshot) -> list[str]:
     """Those that differ from the stored run's in more than its end, its output or the places of its files."""
 
     def essence(document: dict[str, Any]) -> dict[str, Any]:
         time = {key: value for key, value in document.get("time", {}).items() if key != "end"}
         document = document | {"cell_model": document.get("cell_model", {}).get("equations")}
-        images = {name: entry | {"file": None} for name, entry in document.get("images", {}).items()}
-        document = document | {"images": images}
+        document = document | {"images": _images_anywhere(document)}
         return document | {"time": time} | dict.fromkeys(("output", "measure", "mesh", "model", "tables"))
 
     now, then = essence(stored_case(case)), essence(snapshot.case)

@@ -152,7 +152,7 @@ def execute(
         raise InputError("To resume, give the output folder and do not also ask to overwrite it.")
     comm = comm.with_new_clock()
     reporter = reporter if comm.rank == 0 else Quiet()
-    options, source = library.parse_options(petsc_options), check_without_mesh(comm, case)
+    options, source = library.parse_options(petsc_options), check_without_mesh(comm, case, resume)
     with ExitStack() as stack:
         backend = choose_backend(comm, case.solver.backend).NAME
         lock = claim_folder(comm, folder, resume or overwrite, stack) if folder else None

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 from support import run_python
 
-from lymph_mpi import InputError, Snapshot, rank, run
+from lymph_mpi import InputError, Snapshot, grid_mesh, rank, run, write_mesh
+from lymph_mpi.mesh import reading
 from lymph_mpi.output import recorder, snapshot_writing
 from lymph_mpi.output.folder import snapshot_paths
 from lymph_mpi.output.history import read_history
@@ -234,3 +235,31 @@ def test_a_step_with_a_long_iteration_is_given_up(tmp_path, monkeypatch):
     assert (summary["stopped_by"], summary["steps"]) == ("SIGUSR1", 1)
     run(case, tmp_path / "twice", quiet=True, resume=True)
     assert_same_run(tmp_path / "twice", tmp_path / "once", stopped_at=0.1)
+
+
+def test_the_snapshot_stands_in_for_a_mesh_file_that_is_unchanged_or_gone(tmp_path, monkeypatch):
+    def resumed(end, **changes):
+        overrides = {"time.end": end} | {f"mesh.{key}": value for key, value in changes.items()}
+        return run(case, tmp_path / "out", overrides=overrides, resume=True, quiet=True).summary["steps"]
+
+    # The coordinates are in a second file.
+    file, coordinates = tmp_path / "plate.xdmf", tmp_path / "plate.h5"
+    write_mesh(grid_mesh((6, 6)), file)
+    case = HEAT | {"mesh": {"file": str(file), "agglomerate": 5}}
+    assert resumed(0.1) == 1
+    with monkeypatch.context() as patch:
+        patch.setattr(reading, "read_mesh", None)
+        assert resumed(0.2) == 2
+    with pytest.raises(InputError, match="another mesh"):
+        resumed(0.3, agglomerate=6)
+    text = file.read_bytes()
+    write_mesh(grid_mesh((6, 6), box=[[0, 2], [0, 1]]), file)
+    file.write_bytes(text)
+    with pytest.raises(InputError, match="another mesh"):
+        resumed(0.3)
+    file.unlink()
+    coordinates.unlink()
+    assert resumed(0.3) == 3
+    for changes in ({"file": str(tmp_path / "other.xdmf")}, {"scale": 2}):
+        with pytest.raises(InputError, match="does not exist"):
+            resumed(0.4, **changes)

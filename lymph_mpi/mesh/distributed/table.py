@@ -37,6 +37,7 @@ class Catalogue:
     inner_codes: tuple[int, ...] = ()  # the boundary codes of tagged inner faces
     periodic_axes: tuple[int, ...] = ()  # as in `Mesh`
     caveats: tuple[Caveat, ...] = ()
+    origin: dict[str, Any] = field(default_factory=dict)  # the keys and files that a run has made it from
 
     @property
     def cell_count(self) -> int:

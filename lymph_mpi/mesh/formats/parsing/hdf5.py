@@ -11,6 +11,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.mesh.limits import Allowance
+from lymph_mpi.text import note_read
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ def read_only(path: Path) -> Iterator[Any]:
     """An h5py.File that takes no lock, which NFS may lack."""
     import h5py
 
+    note_read(path)
     with ExitStack() as stack:
         try:
             file = h5py.File(path, "r", locking=False)

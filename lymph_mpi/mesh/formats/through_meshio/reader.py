@@ -1,5 +1,6 @@
 """The formats that we have no reader for. What meshio would drop without a word is looked for here."""
 
+import glob
 import re
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from lymph_mpi.mesh.formats.through_meshio.conversion import raw_of
 from lymph_mpi.mesh.formats.through_meshio.library import Text, quiet_meshio
 from lymph_mpi.mesh.formats.through_meshio.suffixes import FORMATS, suffix_of
 from lymph_mpi.mesh.raw import RawMesh
+from lymph_mpi.text import note_read
 
 _TEXT_FORMATS = ("tecplot", "avsucd", "permas", "wkt")
 _HDF5_FORMATS = ("cgns", "h5m", "hmf")
@@ -68,6 +70,9 @@ def read(data: bytes, path: Path) -> RawMesh:
     _refuse_lost_cells(data, form)
     if form == "ansys":
         _refuse_cells_by_faces(data)
+    if form == "dolfin-xml":
+        for cell_data in path.parent.glob(f"{glob.escape(path.stem)}_*.xml"):  # which meshio reads too
+            note_read(cell_data)
     with quiet_meshio(
         f"meshio cannot read it in the format '{form}'", f"If the file is whole, {_OTHER_FORMAT}"
     ) as meshio:
