@@ -14,7 +14,7 @@ _DIGITS = 11  # to which blocks agree if they count as equal
 
 
 class Terms(NamedTuple):
-    """The leading part of each block, `heights` by `widths`, takes entries from `columns` on and adds from `rows` on."""
+    """The leading part of each block, `heights` by `widths`, reads from `columns` on and adds from `rows` on."""
 
     blocks: Array  # (terms, height, width)
     heights: Array  # (terms,)

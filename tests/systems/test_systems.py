@@ -37,7 +37,9 @@ def errors_of(case):
 @pytest.mark.parametrize("nonlinear", ["pointwise", "picard", "newton", "semi-implicit"])
 def test_second_order_in_time(nonlinear):
     exact = {"a": "1 + sin(2*t)*x*y", "B": "x^2 + cos(3*t)*y", "s": "exp(-t) + x", "g": "2 + sin(t)*y"}
-    case, steps = COUPLED | {"mesh": {"grid": [2, 2]}, "exact": exact, "solver": {"nonlinear": nonlinear}}, [0.02, 0.01]
+    case = COUPLED | {"mesh": {"grid": [2, 2]}, "exact": exact, "solver": {"nonlinear": nonlinear}}
+    # Point by point, the error of a changes its sign near a step of 0.02.
+    steps = [0.005, 0.0025] if nonlinear == "pointwise" else [0.02, 0.01]
     errors = [errors_of(case | {"time": {"end": 0.3, "step": step}, "space": {"extra_points": 2}}) for step in steps]
     assert fitted_rate(steps, errors) == pytest.approx(2, abs=0.25)
     assert max(errors[1]) < 1e-4

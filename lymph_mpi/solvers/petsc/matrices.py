@@ -58,14 +58,13 @@ class _Shell:
     """What PETSc calls for the products with diag(scale) matrix diag(scale)."""
 
     def __init__(self, matrix: BlockMatrix, scale: Array, machine: Machine) -> None:
-        self._product, self._scale, self._scaled = BlockProduct(matrix, machine), scale, np.empty_like(scale)
+        self._product, self._scale = BlockProduct(matrix, machine), scale
+        self._argument, self._result = np.empty((2, len(scale)))  # the kernels check an array only once
         self._unsymmetric = None if matrix.is_symmetric() else matrix
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
-        np.multiply(x.getArray(readonly=True), self._scale, out=self._scaled)
-        result = y.getArray()
-        self._product(self._scaled, result)
-        result *= self._scale
+        np.multiply(x.getArray(readonly=True), self._scale, out=self._argument)
+        np.multiply(self._product(self._argument, self._result), self._scale, out=y.getArray())
 
     def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
         if self._unsymmetric is None:
