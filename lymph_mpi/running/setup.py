@@ -110,7 +110,7 @@ def _judges(case: Case, scheme: Scheme, pace: Pace, adaptivity: Adapter | None) 
     """Those that change the kind of step come first, then its length, and then the degrees."""
     judges: list[Judge] = [PseudoTime()] if isinstance(scheme, NonlinearSteady) else []
     if case.schedule and isinstance(scheme, FirstOrderScheme) and scheme.is_pointwise:
-        judges.append(StiffSpecies(case.schedule.tolerance))
+        judges.append(StiffSpecies(steps_vary=not case.schedule.is_fixed))
     if case.schedule and isinstance(scheme, ThetaMethod) and scheme.theta < 1:
         judges.append(Ringing(scheme, may_damp=case.schedule.theta is None))
     return [*judges, pace, *([adaptivity] if adaptivity else [])]

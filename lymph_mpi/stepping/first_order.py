@@ -276,11 +276,12 @@ def _moment(discretisation: Discretisation, at: Instant) -> float:
 class StiffSpecies(Judge):
     """A species that is at rest within a fraction of the step cannot wait a step for its diffusion.
 
-    Where that shows, the implicit step takes over, for as long as it converges.
+    Where that shows, the implicit step takes over, for as long as it converges. If `steps_vary` it does so at once,
+    since short steps would hide the lag.
     """
 
-    def __init__(self, tolerance: float | None) -> None:
-        self._visible = min(tolerance or VISIBLE_LAG, VISIBLE_LAG)
+    def __init__(self, steps_vary: bool) -> None:
+        self._visible = 0.0 if steps_vary else VISIBLE_LAG
         self._implicit = self._has_failed = False
 
     def prepare(self, step: Step) -> Step:

@@ -4,6 +4,7 @@ A steady problem is the same without the mass.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -60,7 +61,7 @@ class ImplicitEquation:
         self.weight, self._steady = 1.0 if weight is None else weight, weight is None
         self._quasilinear = discretisation.traits.dependence_in_steps == Dependence.SOLUTION
         self._remedy = _BETTER_START if self._steady else SHORTER_STEP
-        self.iterations = 0
+        self.iterations, self._has_linearised = 0, False
         if self._steady:
             (self._operator,) = discretisation.operators("stiffness", at=at)
             return
@@ -125,7 +126,7 @@ class ImplicitEquation:
 
     def solve(self, stage: StageData, guess: Array, predicted: bool = True) -> Array:
         """`predicted`: whether the guess is of second order."""
-        self._stage, self.iterations = stage, 0
+        self._stage, self.iterations, self._has_linearised = stage, 0, False
         if self._floating is None:
             return self._solve(guess, predicted)
         solution = self._solve(guess if self._steady else self._floating.removed(guess), predicted)
@@ -146,6 +147,13 @@ class ImplicitEquation:
             if self._comm.norm(residual[index]) > _ROUND_OFF * self._comm.norm(sizes[index]):
                 return u + self.solver(residual)
         return u
+
+    def damped(self, change: Array, solution: Array) -> Array:
+        """What the last stage would leave of a change to its old values. A reaction counts if it has been stiff."""
+        if not self._has_linearised:
+            return self.solver(self.mass(change))
+        with closing(self._solver_for(self._floating, self._matrix_at(False, solution), False)) as solver:
+            return solver(self.mass(change))
 
     @cached_property
     def _noise(self) -> Array:
@@ -271,7 +279,7 @@ class ImplicitEquation:
             return self._newton(guess, scale, settings, exact=False)
 
     def _newton(self, guess: Array, scale: Any, settings: SolverSettings, exact: bool = True) -> Array:
-        searching = self._steady or self._quasilinear
+        searching, self._has_linearised = self._steady or self._quasilinear, self._stage.reaction is not None
         failure = "Newton's iteration cannot go on." if searching else "The reaction grows too fast for this step."
         failure += f" {self._remedy}"
         limit = min(settings.max_iterations, 100) if searching else settings.max_iterations - self.iterations

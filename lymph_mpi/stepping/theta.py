@@ -38,11 +38,20 @@ class ThetaMethod(FirstOrderScheme):
         halves = [(step.start, middle, 1.0), (middle, step.end, 1.0)]
         return halves if step.damped else [(step.start, step.end, self.theta)]
 
-    def _diffused(self, start: State, step: Step, states: Array, forcing: Array | None = None) -> list[Values]:
-        """The level after each stage. `states` are what coefficients take for them."""
+    @staticmethod
+    def _expected(start: State, step: Step) -> tuple[Array, Array, dict[str, Array]]:
+        """The species' change over the step along a straight line, what a parabola adds, and the level to carry."""
+        slope = start.rate().coefficients
+        change = step.length * slope
+        bend = change - step.length * start.levels[SLOPE].coefficients if SLOPE in start.levels else 0 * change
+        return change, bend, {SLOPE: slope}
+
+    def _diffused(
+        self, start: State, step: Step, states: Array, change: Array | None, forcing: Array | None = None
+    ) -> list[Values]:
+        """The level after each stage, given any expected `change`. `states` are what coefficients take for them."""
         weight, levels = self.theta * step.length, [Values.of(start)]
-        predicted = PREVIOUS in start.levels and not step.damped
-        shift = weight * start.rate().coefficients if predicted else 0.0
+        predicted, shift = change is not None, 0.0 if change is None else self.theta * change
         for first, last, theta in self._spans(step):
             old, times = levels[-1], self.data_times(start, step, first, last, theta)
             if not weight:
@@ -71,9 +80,15 @@ class ThetaMethod(FirstOrderScheme):
         return Values(old.species + step.length * equation.solve_mass(force), states)
 
     def _implicitly(self, start: State, step: Step) -> Attempt:
-        levels = self._diffused(start, step, Values.of(start).states)
+        change, carried = None, dict[str, Array]()
+        if PREVIOUS in start.levels and not step.damped:
+            change, bend, slope = self._expected(start, step)
+            # A nearer guess saves an iteration. The semi-implicit step is defined by the straight line.
+            if self.reacts and self.algebra.settings.nonlinear != "semi-implicit":
+                change, carried = change + np.clip(bend, -np.abs(change), np.abs(change)), slope
+        levels = self._diffused(start, step, Values.of(start).states, change)
         if not step.damped:
-            return Attempt(start, self._state(start, step, levels[-1], {}))
+            return Attempt(start, self._state(start, step, levels[-1], carried))
         mean = levels[0].towards(levels[1], 0.5)
         of_states = {MEAN: replace(start.states, values=mean.states).field} if start.states else {}
         return Attempt(start, self._state(start, step, levels[-1], {MEAN: mean.species}, **of_states))
@@ -85,17 +100,13 @@ class ThetaMethod(FirstOrderScheme):
         # After a jump the last step says nothing of this one, so a first pass takes its place.
         predicted = PREVIOUS in start.levels and REACTION in start.levels and not step.damped
         if predicted:
-            carried[SLOPE] = start.rate().coefficients
-            change, reaction = step.length * carried[SLOPE], start.levels[REACTION].coefficients
-        if predicted and SLOPE in start.levels:
-            # Along a parabola, which leaves a third of the error of a straight line.
-            bend = change - step.length * start.levels[SLOPE].coefficients
+            (change, bend, carried), reaction = self._expected(start, step), start.levels[REACTION].coefficients
         for _ in range(1 if predicted else 2):
             forecast = Forecast(old.species, old.species + (change + bend) / 2, change, reaction)
             reacted = self._react(start, forecast, old.states, step.length, times)
             is_read = start.discretisation.traits.has_changing_coefficients
             mean_states = (old.states + reacted.states) / 2 if is_read else old.states
-            levels = self._diffused(start, step, mean_states, reacted.reaction)
+            levels = self._diffused(start, step, mean_states, change if predicted else None, reacted.reaction)
             change, reaction = levels[-1].species - old.species, reacted.reaction
         carried |= {MEAN: (levels[0].species + levels[1].species) / 2} if step.damped else {}
         state = self._state(start, step, Values(levels[-1].species, reacted.states), carried | {REACTION: reaction})

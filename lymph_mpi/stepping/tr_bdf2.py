@@ -119,7 +119,8 @@ class TrBdf2(FirstOrderScheme):
         """The estimate for the solution, without the stiff modes that the next step would damp anyway."""
         error = attempt.errors[0]
         equation = self.equation(attempt.state.discretisation, _DIAGONAL * attempt.step.length)
-        return _where_stored(attempt, Field(error.space, equation.solver(equation.mass(error.coefficients))))
+        left = equation.damped(error.coefficients, attempt.state.solution.coefficients)
+        return _where_stored(attempt, Field(error.space, left))
 
     def stage(self, state: State) -> Stage:
         if SLOPE not in state.levels or not state.step.window:

@@ -29,6 +29,7 @@ FIRST_MOVE = 1e-3  # of the way to the next stop. A field without a range has no
 WHILE_SETTLING = (3.0, 1.0, 0.3, 0.1, 0.03)
 _AIM = 0.8  # of what is allowed
 _MOST_GROWTH, _MOST_SHRINKING, _FIRST_RUNG = 8, 32, 6
+_FILTER_EVERY = 8  # steps, while it does not help
 _RESOLUTION = 1e-13  # of the time, below which a step has collapsed
 _TINY, _MOST_TINY = 1e-8, 5000  # steps in a row that are this share of the run; that is a collapse too
 
@@ -41,6 +42,7 @@ class _Memory:
     highest: list[float] = field(default_factory=list)
     rejected: int = 0
     tiny_steps: int = 0
+    is_stiff: bool = False  # whether the last filtering has removed most of the estimate
     settled_steps: int = len(WHILE_SETTLING)  # since the cells or the degrees changed
 
 
@@ -133,14 +135,21 @@ class VariableSteps(Pace):
             sizes.append(np.maximum(within, np.abs(cell_means(error)).max(axis=0, initial=0) / share))
         return np.nan_to_num(self._scheme.comm.max(np.concatenate(sizes)) / allowed, nan=np.inf)
 
+    def _is_worth_filtering(self, attempt: Attempt, excess: Array) -> bool:
+        """It costs a solve. Stiff modes may reject a step, or else keep the next from being longer."""
+        may_grow = attempt.step.length < self._longest and excess.max() > _AIM / _MOST_GROWTH**2
+        return excess.max() > 1 or (may_grow and (self._memory.is_stiff or attempt.step.number % _FILTER_EVERY == 0))
+
     def review(self, attempt: Attempt) -> Plan | None:
         with self._scheme.comm.clock("solve"), np.errstate(all="ignore"):
             lowest, highest = _extremes(attempt.state)
             lowest, highest = np.minimum(lowest, self._memory.lowest), np.maximum(highest, self._memory.highest)
             allowed, species = self._allowed(attempt, lowest, highest), len(attempt.state.solution.space.ranks)
             excess = self._excess(attempt, attempt.errors, allowed)
-            if excess[:species].max() > 1 >= excess[species:].max(initial=0):
+            if excess[:species].max() > excess[species:].max(initial=0) and self._is_worth_filtering(attempt, excess):
+                unfiltered = excess.max()
                 excess = self._excess(attempt, (self._scheme.filtered(attempt), *attempt.errors[1:]), allowed)
+                self._memory.is_stiff = bool(excess.max() < unfiltered / 2)
         self._reviewed, worst = (float(excess.max()), lowest, highest), int(excess.argmax())
         self._worst = (attempt.errors[0], worst) if worst < species else (attempt.errors[1], worst - species)
         if excess.max() <= max(1, self._while_settling() / self._share(attempt.step.start, attempt.step.length)):

@@ -130,13 +130,13 @@ class Shells:
 
     def alike(self, corners: Ragged, cells: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Batches of cells, with their sides (cells, n) and those of their `corners` (cells, m) that span them."""
-        from scipy.spatial import ConvexHull
-
         for key, members in groups(self.counts[cells] << 32 | corners.counts[cells]):
             faces, count = key >> 32, key & 0xFFFFFFFF
             for batch in chunks(cells[members], 1 if count > _FEW_CORNERS else 100_000 // (count * max(count, faces))):
                 points = corners.values[corners.offsets[batch, None] + np.arange(count)]
                 if count > _FEW_CORNERS:
+                    from scipy.spatial import ConvexHull
+
                     points = points[:, ConvexHull(self.points[points[0]] - self.points[points[0, 0]]).vertices]
                 yield batch, self.offsets[batch, None] + np.arange(faces), points
 
