@@ -1,16 +1,15 @@
 """A rectangular matrix of small blocks, each of which acts alike on several components."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, groups
-from lymph_mpi.compiled.blocks import Blocks, Use, product_calls
-from lymph_mpi.compiled.calls import Chain
+from lymph_mpi.arrays import Array, groups, offsets_of
+from lymph_mpi.compiled.blocks import distinct_blocks
+from lymph_mpi.compiled.calls import Call
+from lymph_mpi.compiled.gathering import gathering_call, tallest_panel
 from lymph_mpi.compiled.machine import Machine
-
-_DIGITS = 11  # to which blocks agree if they count as equal
 
 
 class Terms(NamedTuple):
@@ -29,18 +28,7 @@ class Terms(NamedTuple):
         return Terms(self.blocks.swapaxes(1, 2), self.widths, self.heights, self.columns, self.rows)
 
 
-def _distinct(blocks: Array) -> tuple[Array, Array]:
-    """The blocks that serve for all, in their order, and the place of each among them. A grid has very few."""
-    flat = blocks.reshape(len(blocks), -1)
-    sizes = np.abs(flat).max(axis=1) + 1e-300
-    probes = np.cos(np.arange(flat.shape[1])[:, None] ** 2 * np.array([0.618, 1.414]))
-    keys = np.round(np.column_stack([np.log(sizes), flat @ probes / sizes[:, None] / flat.shape[1] ** 0.5]), _DIGITS)
-    _, first, inverse = np.unique(keys + 0.0, axis=0, return_index=True, return_inverse=True)
-    chosen, places = np.unique(first[inverse.ravel()], return_inverse=True)
-    return blocks[chosen], places
-
-
-def _compressed(terms: Sequence[Terms], shape: tuple[int, int]) -> Any:
+def _compressed(terms: Sequence[Terms], shape: tuple[int, int], strides: tuple[int, int]) -> Any:
     from scipy.sparse import csr_array
 
     total = csr_array(shape)
@@ -48,38 +36,61 @@ def _compressed(terms: Sequence[Terms], shape: tuple[int, int]) -> Any:
         term, i, j = np.nonzero(blocks)
         kept = (i < heights[term]) & (j < widths[term])
         term, i, j = term[kept], i[kept], j[kept]
-        places = (rows[term] + i[:, None]).ravel(), (columns[term] + j[:, None]).ravel()
+        places = (rows[term] + strides[0] * i[:, None]).ravel(), (columns[term] + strides[1] * j[:, None]).ravel()
         total = total + csr_array((np.repeat(blocks[term, i, j], rows.shape[1]), places), shape)
     return total
 
 
-class ScalarBlocks:
-    """It maps contiguous arrays, taken flat, of the sizes `shape[1]` to `shape[0]`. Nothing here communicates."""
-
-    def __init__(self, terms: Sequence[Terms], shape: tuple[int, int], machine: Machine | None, kind: type) -> None:
-        terms = [own for own in terms if len(own.blocks)]
-        self._kind = kind
-        self._matrix = None if machine else _compressed(terms, shape)
-        if machine:
-            self._chain = Chain(machine, [call for own in terms for call in self._calls(machine, own)])
-
-    def _calls(self, machine: Machine, terms: Terms) -> Any:
-        """The transposed product of a transposed copy reads each block once for all components."""
-        for shape, members in groups(terms.heights << 20 | terms.widths):
+def _panels(terms: Sequence[Terms], machine: Machine, stride: int) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """Pieces of one shape that fit the registers: the distinct blocks, the place of each term's, rows and columns."""
+    for own in terms:
+        tallest = tallest_panel(machine, own.rows.shape[1])
+        for shape, members in groups(own.heights << 20 | own.widths):
             height, width = divmod(shape, 1 << 20)
-            distinct, places = _distinct(terms.blocks[members, :height, :width])
-            entries: Array = np.ascontiguousarray(distinct.swapaxes(1, 2), self._kind).ravel()
-            stored = Blocks(places * height * width, *(np.full(len(members), n) for n in (height, width, height)))
-            yield from product_calls(
-                machine, entries, stored, Use.TRANSPOSED, terms.columns[members], terms.rows[members]
-            )
+            distinct, places = distinct_blocks(own.blocks[members, :height, :width])
+            for top in range(0, height, tallest):
+                yield distinct[:, top : top + tallest], places, own.rows[members] + stride * top, own.columns[members]
+
+
+class ScalarBlocks:
+    """It maps contiguous arrays, taken flat, of the sizes `shape[1]` to `shape[0]`. Nothing here communicates.
+
+    A component's entries lie `strides` apart, in the target and in the source. Blocks are stored in the precision
+    `kind`, and the source is in double precision.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Terms],
+        shape: tuple[int, int],
+        machine: Machine | None,
+        kind: type = np.float64,
+        strides: tuple[int, int] = (1, 1),
+        target: type = np.float64,
+    ) -> None:
+        terms = [own.take(filled) for own in terms if (filled := own.heights * own.widths > 0).any()]
+        self._matrix = None if machine else _compressed(terms, shape, strides)
+        self._calls: list[Call] = []
+        if machine is None:
+            return
+        alike: dict[tuple[int, int], list[tuple[Array, ...]]] = {}
+        for panel in _panels(terms, machine, strides[0]):
+            alike.setdefault((panel[0].shape[1], panel[2].shape[1]), []).append(panel)
+        for (height, _), panels in alike.items():
+            blocks, places, rows, columns = zip(*panels, strict=True)
+            entries: Array = np.concatenate([own.swapaxes(1, 2).ravel() for own in blocks], dtype=kind)
+            firsts = offsets_of(np.array([own.size for own in blocks]))
+            starts = [first + at * own[0].size for first, at, own in zip(firsts, places, blocks, strict=False)]
+            widths = [np.full(len(at), own.shape[2]) for at, own in zip(places, blocks, strict=True)]
+            table = map(np.concatenate, (starts, widths, rows, columns))
+            self._calls.append(gathering_call(machine, entries, height, strides, np.dtype(target), *table))
 
     def add(self, source: Array, target: Array) -> Array:
         """Adds the product to the target, and returns that."""
         if self._matrix is not None:
             target += (self._matrix @ source.ravel()).reshape(target.shape)
-        elif target.flags.c_contiguous:
-            self._chain(x=source.ravel(), y=target.reshape(-1))
-        else:
+        elif not target.flags.c_contiguous:
             raise ValueError("The target of a product is not contiguous.")
+        for call in self._calls:
+            call(x=source.ravel(), y=target.reshape(-1))
         return target

@@ -4,9 +4,9 @@ A block is stored by rows, `stride` apart, so the leading part of a larger one i
 a few vectors of one row in registers, and wider blocks are cut into panels.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from lymph_mpi.compiled.machine import Machine
 
 _MOST_VECTORS = 5  # of a panel
 _ROWS_AT_ONCE = 4  # whose dot products are summed up together
+_DIGITS = 11  # to which blocks agree if they count as equal
 SHARERS = 4  # products that use one reading of a block
 
 
@@ -45,20 +46,55 @@ class Use(Enum):
     BOTH = auto()
 
 
-class _Panel:
+def element_of(values: Array | np.dtype[Any]) -> str:
+    return "float" if np.result_type(values) == np.float32 else "double"
+
+
+def distinct_blocks(blocks: Array) -> tuple[Array, Array]:
+    """The blocks that serve for all, in their order, and the place of each among them. A grid has very few."""
+    flat = blocks.reshape(len(blocks), -1)
+    sizes = np.abs(flat).max(axis=1) + 1e-300
+    probes = np.cos(np.arange(flat.shape[1])[:, None] ** 2 * np.array([0.618, 1.414]))
+    keys = np.round(np.column_stack([np.log(sizes), flat @ probes / sizes[:, None] / flat.shape[1] ** 0.5]), _DIGITS)
+    _, first, inverse = np.unique(keys + 0.0, axis=0, return_index=True, return_inverse=True)
+    chosen, places = np.unique(first[inverse.ravel()], return_inverse=True)
+    return blocks[chosen], places
+
+
+class Panel:
     """In a kernel: `vectors` vectors along each row, of which the last may not be full."""
 
-    def __init__(self, code: Code, element: str, vectors: int, width: Value) -> None:
+    def __init__(self, code: Code, element: str, vectors: int, width: Value | int) -> None:
+        self.vectors = vectors
         self.lanes = code.width * (2 if element == "float" else 1)
         self.zero = code.constant(Type(element, self.lanes), 0)
-        self._masks = [*[None] * (vectors - 1), code.leading_lanes(width - (vectors - 1) * self.lanes, self.lanes)]
+        rest = width - (vectors - 1) * self.lanes
+        last = None if isinstance(rest, int) and rest == self.lanes else code.leading_lanes(rest, self.lanes)
+        self._masks = [*[None] * (vectors - 1), last]
+
+    def sums(self) -> list[Variable]:
+        return [Variable(self.zero) for _ in range(self.vectors)]
 
     def load(self, row: Memory) -> list[Value]:
-        return [row.load(k * self.lanes, self.lanes, mask) for k, mask in enumerate(self._masks)]
+        """Single precision is widened, if the panel is of doubles."""
+        parts = [row.load(k * self.lanes, self.lanes, mask) for k, mask in enumerate(self._masks)]
+        return [part if part.type == self.zero.type else part.cast("fpext", "double") for part in parts]
+
+    def store(self, row: Memory, parts: Sequence[Value]) -> None:
+        for k, part in enumerate(parts):
+            row.store(k * self.lanes, part, self._masks[k])
 
     def add(self, row: Memory, sums: list[Variable]) -> None:
-        for k, (old, more) in enumerate(zip(self.load(row), sums, strict=True)):
-            row.store(k * self.lanes, old + more.get(), self._masks[k])
+        self.store(row, [old + more.get() for old, more in zip(self.load(row), sums, strict=True)])
+
+    def accumulate(self, sums: Sequence[list[Variable]], row: Memory, factors: Sequence[Value]) -> list[Value]:
+        """Adds the row to each of the sums, times its factor, and returns the row."""
+        parts = self.load(row)
+        for totals, factor in zip(sums, factors, strict=True):
+            spread = factor.spread(self.lanes)
+            for total, part in zip(totals, parts, strict=True):
+                total.add(part * spread)
+        return parts
 
 
 def _multiply(code: Code, element: str, vectors: int, use: Use, sharers: int) -> None:
@@ -71,18 +107,15 @@ def _multiply(code: Code, element: str, vectors: int, use: Use, sharers: int) ->
         own = indices + item * (4 + 2 * sharers)
         start, stride, height, width = (own[k] for k in range(4))
         starts = [(own[4 + k], own[4 + sharers + k]) for k in range(sharers)]
-        panel = _Panel(code, element, vectors, width)
+        panel = Panel(code, element, vectors, width)
         columns = [] if use is Use.TRANSPOSED else panel.load(x + starts[0][1])
-        sums = [[Variable(panel.zero) for _ in range(vectors)] for _ in starts]
+        sums = [] if use is Use.PLAIN else [panel.sums() for _ in starts]
 
         def take_rows(first: Value, count: int) -> None:
             dots = []
             for row in (first + k for k in range(count)):
-                parts = panel.load(entries + (start + row * stride))
-                for (i, _), totals in zip(starts, sums, strict=True) if use is not Use.PLAIN else ():
-                    factor = x[i + row].spread(panel.lanes)
-                    for total, part in zip(totals, parts, strict=True):
-                        total.add(part * factor)
+                factors = [x[i + row] for i, _ in starts[: len(sums)]]
+                parts = panel.accumulate(sums, entries + (start + row * stride), factors)
                 if terms := [part * column for part, column in zip(parts, columns, strict=False)]:
                     dots.append(sum(terms[1:], terms[0]))
             if dots:
@@ -96,7 +129,7 @@ def _multiply(code: Code, element: str, vectors: int, use: Use, sharers: int) ->
         if at_once > 1:
             with code.loop(whole, height) as first:
                 take_rows(first, 1)
-        for (_, j), totals in zip(starts, sums, strict=True) if use is not Use.PLAIN else ():
+        for (_, j), totals in zip(starts, sums, strict=False):
             panel.add(y + j, totals)
 
 
@@ -114,7 +147,6 @@ def _panels(blocks: Blocks, lanes: int) -> Iterator[tuple[int, Array, Array, Blo
 
 def product_calls(machine: Machine, entries: Array, blocks: Blocks, use: Use, i: Array, j: Array) -> Iterator[Call]:
     """Calls that take `x` and add to `y`. `i` and `j` are (blocks,) or, for `Use.TRANSPOSED`, (blocks, SHARERS)."""
-    element = "float" if entries.dtype == np.float32 else "double"
     i, j = (starts if starts.ndim > 1 else starts[:, None] for starts in (i, j))
     by_rows = reach(i, blocks.height[:, None])
     by_columns = reach(j, blocks.width[:, None])
@@ -125,7 +157,7 @@ def product_calls(machine: Machine, entries: Array, blocks: Blocks, use: Use, i:
     }[use]
     lengths = {"entries": blocks.reach, "x": x, "y": y}
     for vectors, owner, shift, panels in _panels(blocks, machine.width * 8 // entries.itemsize):
-        kernel = machine.kernel(_multiply, element, vectors, use, i.shape[1])
+        kernel = machine.kernel(_multiply, element_of(entries), vectors, use, i.shape[1])
         call = Call(kernel, len(owner), lengths, np.column_stack([*panels, i[owner], j[owner] + shift[:, None]]))
         call.bind({"entries": entries})
         yield call

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, chunks, groups, offsets_of
+from lymph_mpi.arrays import Array, chunks, groups
 from lymph_mpi.arrival.nodes import fitted, spread_nodes, values_at
 from lymph_mpi.assembly.scalar_blocks import ScalarBlocks, Terms
 from lymph_mpi.compiled.machine import Machine
@@ -55,18 +55,18 @@ class _AtNodes:
         components = space.mesh.dimension ** max(space.ranks.values())
         rows = np.arange(components) if component is None else np.array([component])
         modes = space.sizes[:owned] // components
-        self._entries = components * np.arange(modes.sum()) + rows[:, None]
         self._shape = len(rows), owned, count
-        starts, each, terms = offsets_of(modes), np.arange(len(rows)), []
+        each, terms = np.arange(len(rows)), []
         for size, members in groups(modes):
             for cells in chunks(members, 2_000_000 // (size * count)) if size else ():
                 table = space.basis.values(cells, nodes[cells].transpose(2, 0, 1), int(space.degrees[cells[0]]))
-                places = (cells[:, None] + owned * each) * count, starts[cells, None] + starts[-1] * each
+                places = (cells[:, None] + owned * each) * count, space.offsets[cells, None] + rows
                 terms.append(Terms(table, np.full(len(cells), count), modes[cells], *places))
-        self._table = ScalarBlocks(terms, (int(np.prod(self._shape)), self._entries.size), machine, np.float64)
+        self._table = ScalarBlocks(terms, (int(np.prod(self._shape)), space.size), machine, strides=(1, components))
+        self._size = space.size
 
     def __call__(self, field: Field) -> Array:
-        values = self._table.add(field.coefficients.take(self._entries), np.zeros(self._shape))
+        values = self._table.add(field.coefficients[: self._size], np.zeros(self._shape))
         return np.sqrt(np.einsum("kcn,kcn->cn", values, values))
 
 

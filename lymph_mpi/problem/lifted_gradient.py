@@ -5,14 +5,14 @@ The lifted derivative G_j maps a field into one degree less, and sees its jumps:
     (G_j u, q) = (∂_j u, q) - ⟨w n_j (u - u of the neighbour), q⟩   on each cell and its sides,
 
 with the weights w of the face's average. The stiffness matrix is Gᵀ C G, plus a part that only penalises jumps.
-Here a component's coefficients lie together, cell after cell, so that one block serves all components.
+Within a cell, the coefficients of each entry of a gradient lie together, so that one block serves all components.
 """
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, offsets_of, ranges
+from lymph_mpi.arrays import Array, offsets_of
 from lymph_mpi.assembly.assembler import Assembler
 from lymph_mpi.assembly.scalar_blocks import Terms
 from lymph_mpi.kernels.algebra import Pair, plus_weight
@@ -28,17 +28,15 @@ _ROUND_OFF = 1e-13  # in a unit normal
 
 
 class Numbering:
-    """Of the modes of some cells, for one component. Those of owned cells come first."""
+    """Of a flat array that holds, cell after cell, `rows` rows of each cell's count of modes."""
 
-    def __init__(self, counts: Array, owned: int) -> None:
-        self.counts = counts
-        self.offsets = offsets_of(counts)
-        self.own_size = int(self.offsets[owned])
-        self.size = int(self.offsets[-1])
+    def __init__(self, rows: int, counts: Array) -> None:
+        self.rows, self.counts = rows, counts
+        self.offsets = offsets_of(rows * counts)
 
-    def starts(self, cells: Array, rows: Array, own: bool = True) -> Array:
-        """(cells, rows): in a flat array of several rows, which hold the ghosts too unless they are `own`."""
-        return self.offsets[cells, None] + rows * (self.own_size if own else self.size)
+    def starts(self, cells: Array, rows: Array | None = None) -> Array:
+        """(cells, rows)."""
+        return self.offsets[cells, None] + self.counts[cells, None] * (np.arange(self.rows) if rows is None else rows)
 
 
 def _integrals(weights: Array, test: CellBatch, trial: CellBatch, width: int) -> tuple[Array, Array]:
@@ -50,10 +48,14 @@ def _integrals(weights: Array, test: CellBatch, trial: CellBatch, width: int) ->
     return sum_by(whole, len(first), weighted.swapaxes(1, 2) @ trial.table[..., :width]), first
 
 
+def _nonzero_entries(coupling: Array) -> list[tuple[int, int]]:
+    return [(row, column) for row, column in np.argwhere(coupling.any(axis=(2, 3))).tolist()]
+
+
 class LiftedGradient:
     """On the `cells` (cells,) of one medium. Its methods belong inside a pass, and do not communicate.
 
-    A field is (components, modes of the cells and their neighbours). A gradient is (dimension, components, modes).
+    The rows of a gradient go by direction and then by component. Ghosts follow the owned cells.
     """
 
     def __init__(self, assembler: Assembler, medium: WaveMedium, number: int, cells: Array) -> None:
@@ -63,39 +65,26 @@ class LiftedGradient:
         self._cells = cells & (space.medium == number)
         pairs = mesh.face_cells
         self._faces = np.flatnonzero(self._cells[pairs].any(axis=1) & (space.medium[pairs] == number).all(axis=1))
-        near = self._cells.copy()
-        near[pairs[self._faces]] = True
         self.components = mesh.dimension ** max(medium.fields.values())
-        self.field = Numbering(mode_count(space.degrees, mesh.dimension) * near, mesh.owned)
-        self.gradient = self.numbering(self._cells)
-        cell_of_mode = np.repeat(np.arange(mesh.count), self.field.counts)
-        within = ranges(np.zeros(mesh.count, dtype=np.int64), self.field.counts)
-        # Where the field's entries are among the space's unknowns, ghosts included.
-        self.unknowns = space.offsets[cell_of_mode] + within * self.components + np.arange(self.components)[:, None]
-
-    def numbering(self, cells: Array) -> Numbering:
-        """Of a gradient on fewer cells."""
-        lower = mode_count(self._space.degrees - 1, self._mesh.dimension)
-        return Numbering(lower * (cells & self._cells), self._mesh.owned)
-
-    def _own(self, numbering: Numbering) -> Array:
-        return np.flatnonzero(numbering.counts[: self._mesh.owned])
+        self._modes = mode_count(space.degrees, mesh.dimension)
+        lower = mode_count(space.degrees - 1, mesh.dimension)
+        self.gradient = Numbering(mesh.dimension * self.components, lower * self._cells)
+        self._own = np.flatnonzero(self._cells[: mesh.owned])
 
     def terms(self) -> tuple[list[Terms], list[Terms]]:
-        """Of G, from a field with ghosts to an owned gradient; and of Gᵀ, from one with ghosts to an owned field."""
+        """Of G, from unknowns with ghosts to an owned gradient; and of Gᵀ, from one with ghosts to owned unknowns."""
         forward, backward, owned = [], [], self._mesh.owned
-        for blocks, cells, others, rows, columns in self._blocks():
-            sizes = self.gradient.counts[cells], self.field.counts[others]
-            places = self.gradient.starts(cells, rows), self.field.starts(others, columns, own=False)
-            forward.append(Terms(blocks, *sizes, *places).take(cells < owned))
-            places = self.gradient.starts(cells, rows, own=False), self.field.starts(others, columns)
-            backward.append(Terms(blocks, *sizes, *places).take(others < owned).transposed())
+        for blocks, cells, others, rows, components in self._blocks():
+            places = self.gradient.starts(cells, rows), self._space.offsets[others, None] + components
+            terms = Terms(blocks, self.gradient.counts[cells], self._modes[others], *places)
+            forward.append(terms.take(cells < owned))
+            backward.append(terms.take(others < owned).transposed())
         return forward, backward
 
     def _blocks(self) -> Iterator[tuple[Array, Array, Array, Array, Array]]:
         """Blocks, the cells of their gradients and of their fields, and the rows of both on which they act."""
-        dimension, own, each = self._mesh.dimension, self._own(self.gradient), np.arange(self.components)
-        shape = self.gradient.counts.max(initial=0), self.field.counts.max(initial=0)
+        dimension, own, each = self._mesh.dimension, self._own, np.arange(self.components)
+        shape = self.gradient.counts.max(initial=0), self._modes[self._cells].max(initial=0)
         diagonal = np.zeros((dimension, len(own), *shape))
 
         def add_to_diagonal(cells: Array, blocks: Array) -> None:
@@ -138,32 +127,36 @@ class LiftedGradient:
             places = np.array([axis * self.components + row]), np.array([column])
             yield shares[acts, None, None] * blocks[acts], cells[acts], cells[acts], *places
 
-    def products(self, numbering: Numbering, factor_at: Callable[[Array], Array]) -> Iterator[tuple[Array, Array]]:
-        """Owned cells, and the blocks that multiply one component of a gradient by a function of the point."""
-        for batch in self._batcher.patches(self._own(numbering), self._extra, blocks=True):
+    def products(self, cells: Array, factor_at: Callable[[Array], Array]) -> Iterator[tuple[Array, Array]]:
+        """Owned cells, and the blocks that multiply one row of a gradient by a function of the point."""
+        for batch in self._batcher.patches(cells, self._extra, blocks=True):
             blocks, first = _integrals(factor_at(batch.position), batch, batch, batch.derivatives.shape[2])
             yield batch.cells[first], blocks
 
-    def stiffness(self, form: Form) -> tuple[Array, list[Terms]]:
-        """C, from gradients to fluxes: (rows, rows, modes) where it is constant in a cell, and else as blocks."""
-        rows, numbering = self.components * self._mesh.dimension, self.gradient
-        constant, varying = np.zeros((rows, rows, numbering.own_size)), []
-        for whole in self._batcher.whole_cells(self._own(numbering)):
+    def stiffness(self, form: Form) -> tuple[tuple[tuple[int, int], ...], list[tuple[Array, Array]]]:
+        """C, from gradients to fluxes: its nonzero and diagonal entries, and owned cells with their values.
+
+        These are (cells, entries) where C is constant in a cell, and else blocks (cells, entries, modes, modes).
+        """
+        found: list[tuple[Array, dict[tuple[int, int], Array], tuple[int, ...]]] = []
+        for whole in self._batcher.whole_cells(self._own):
             whole.constant_only = True
             try:
-                counts = numbering.counts[whole.cells]
-                modes = ranges(numbering.offsets[whole.cells], counts)
-                constant[..., modes] = np.repeat(self._coupling(form, whole)[..., 0], counts, axis=2)
+                coupling = self._coupling(form, whole)
+                values = {entry: coupling[entry][:, 0] for entry in _nonzero_entries(coupling)}
+                found.append((whole.cells, values, whole.cells.shape))
             except Varies:
                 for batch in self._batcher.patches(whole.cells, self._extra, blocks=True):
-                    varying += self._varying(self._coupling(form, batch), batch)
-        return constant, varying
-
-    def _varying(self, coupling: Array, batch: CellBatch) -> Iterator[Terms]:
-        for row, column in np.argwhere(coupling.any(axis=(2, 3))):
-            blocks, first = _integrals(coupling[row, column], batch, batch, batch.derivatives.shape[2])
-            cells, counts = batch.cells[first], self.gradient.counts[batch.cells[first]]
-            yield Terms(blocks, counts, counts, *(self.gradient.starts(cells, np.array([k])) for k in (row, column)))
+                    coupling, lower = self._coupling(form, batch), batch.derivatives.shape[2]
+                    values = {e: _integrals(coupling[e], batch, batch, lower)[0] for e in _nonzero_entries(coupling)}
+                    cells = np.unique(batch.cells)
+                    found.append((cells, values, (len(cells), lower, lower)))
+        diagonal = {(row, row) for row in range(self.gradient.rows)}
+        entries = tuple(sorted(diagonal.union(*(values for _, values, _ in found))))
+        return entries, [
+            (cells, np.stack([np.zeros(shape) + values.get(entry, 0) for entry in entries], axis=1))
+            for cells, values, shape in found
+        ]
 
     def _coupling(self, form: Form, batch: CellBatch) -> Array:
         """(rows, rows, items, points), by direction and then by component."""

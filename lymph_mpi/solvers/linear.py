@@ -103,7 +103,7 @@ class LinearAlgebra:
         """
         return self.own(CheckedSolver(self, matrix, definite, repeated))
 
-    def cell_solver(self, matrix: BlockMatrix) -> Operator:
+    def cell_solver(self, matrix: BlockMatrix, sparse: bool = True) -> Operator:
         """For a matrix with few blocks between cells: only the cells that have any form a system to factorise."""
         space = matrix.space
         if matrix.is_diagonal():
@@ -119,7 +119,7 @@ class LinearAlgebra:
                 np.einsum("cii->ci", inverses)[...] = 1 / diagonal
                 inverses[dense] = np.linalg.inv(blocks[dense])
                 inverse.add(cells, inverses)
-        by_cell = self.product(inverse, sparse=True)
+        by_cell = self.product(inverse, sparse)
         if not self.comm.any(coupled.any()):
             return by_cell
         media = [*space.media, {}]

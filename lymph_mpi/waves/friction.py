@@ -4,12 +4,13 @@ Each has variables  ẇ = -Λ w + b v  under the trapezoidal rule, and a force t
 combination of v and w. The part that goes with the newest v adds to the damping matrix.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, ranges
+from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.assembly.contraction import blocks_by_quadrature
 from lymph_mpi.kernels.forms import Form, Kernel
@@ -17,30 +18,9 @@ from lymph_mpi.model.attenuation import Attenuation
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.problem.layers import Layers
 from lymph_mpi.solvers.linear import LinearAlgebra
-from lymph_mpi.space.space import Space
 from lymph_mpi.waves.memory import Memory, Shape
-from lymph_mpi.waves.restoring import lossy_part, without_zero_blocks
-
-
-def part_of(space: Space, cells: Array) -> tuple[Space, Array | slice]:
-    """The space of the cells where a mask (owned cells,) holds, and its unknowns among all. Collective."""
-    chosen = space.mesh.with_ghosts({"chosen": cells})["chosen"]
-    medium = np.where(chosen, space.medium, len(space.media))
-    part = Space(space.mesh, space.degrees, [*space.media, {}], medium, space.basis)
-    return part, slice(None) if cells.all() else ranges(space.offsets[: len(cells)], part.sizes[: len(cells)])
-
-
-def cells_with_blocks(matrix: BlockMatrix) -> Array:
-    """(owned cells,)."""
-    stored = matrix.stored()
-    return np.isin(np.arange(matrix.space.mesh.owned), [stored.rows, stored.columns])
-
-
-def restricted(matrix: BlockMatrix, part: Space) -> BlockMatrix:
-    """The matrix gives up its other blocks."""
-    stored = matrix.stored()
-    matrix.store.rows[stored.slots[part.sizes[stored.rows] * part.sizes[stored.columns] == 0]] = 0
-    return matrix.on(part)
+from lymph_mpi.waves.parts import cells_with_blocks, part_of, passes_over, restricted, without_zero_blocks
+from lymph_mpi.waves.restoring import lossy_part
 
 
 class _Term(NamedTuple):
@@ -48,16 +28,40 @@ class _Term(NamedTuple):
     weights: Array  # of v, and then of each w
 
 
-class _Filter:
-    """Making one is collective, and so are its forces."""
+def _ahead(v: Any, *variables: Any) -> list[Any]:
+    """The new w, if the new v were zero. Each w comes with its gain, and its row of the matrix that carries it on."""
+    count = math.isqrt(len(variables) + 1) - 1
+    rows = [variables[k : k + count + 2] for k in range(0, len(variables), count + 2)]
+    return [sum((c * other[0] for c, other in zip(row[2:], rows, strict=True)), row[1] * v) for row in rows]
 
-    def __init__(self, name: str, decay: Array, drive: Array, terms: list[_Term], algebra: LinearAlgebra) -> None:
+
+def _completed(v: Any, *variables: Any) -> list[Any]:
+    """Each w comes with its gain."""
+    return [value + gain * v for value, gain in zip(variables[::2], variables[1::2], strict=True)]
+
+
+def _total(first: Any, *others: Any) -> list[Any]:
+    return [sum(others, first)]
+
+
+def _combined(weights: Array, rows: Array) -> Array:
+    """Without a copy, if it is one of the rows."""
+    return rows[weights.argmax()] if np.count_nonzero(weights) == 1 == weights.max() else weights @ rows
+
+
+class _Filter:
+    """Making one is collective, and so are its forces. `sparse` says that its blocks are mostly zeros."""
+
+    def __init__(
+        self, name: str, decay: Array, drive: Array, terms: list[_Term], algebra: LinearAlgebra, sparse: bool
+    ) -> None:
         self.name, self._decay, self._drive, self._terms = name, decay, drive, terms
-        self.cells = np.any([cells_with_blocks(term.matrix) for term in terms], axis=0)
-        part, self._unknowns = part_of(terms[0].matrix.space, self.cells)
-        self.shape = Shape(len(drive), part.sizes[: len(self.cells)])
+        space, cells = terms[0].matrix.space, np.any([cells_with_blocks(term.matrix) for term in terms], axis=0)
+        part, self._entrywise = part_of(space, cells), passes_over(space, cells, algebra.machine)
+        self.shape = Shape(len(drive), part.sizes[: len(cells)])
+        self._force = np.zeros(space.size)
         self._products = [
-            (algebra.product(restricted(matrix, part), sparse=True), weights[1:])
+            (algebra.product(restricted(matrix, part), sparse), weights[1:])
             for matrix, weights in terms
             if weights[1:].any()
         ]
@@ -65,28 +69,31 @@ class _Filter:
     def prepare(self, step: float) -> Iterator[tuple[float, BlockMatrix]]:
         """Yields what adds to the damping."""
         inverse = np.linalg.inv(np.eye(len(self._drive)) + step / 2 * self._decay)
-        self._carry = 2 * inverse - np.eye(len(inverse))
-        self._gain = step / 2 * inverse @ self._drive
+        gain = step / 2 * inverse @ self._drive
+        self._factors = np.column_stack([gain, 2 * inverse - np.eye(len(inverse))]).tolist()
         for matrix, weights in self._terms:
-            yield float(weights[0] + weights[1:] @ self._gain), matrix
+            yield float(weights[0] + weights[1:] @ gain), matrix
 
     def start(self, v: Array) -> Array:
         return self.shape.zeros()
 
-    def ahead(self, values: Array, v: Array) -> Array:
-        """The new w, if the new v were zero."""
-        return self.completed(self._carry @ values, v)
+    def look_ahead(self, values: Array, v: Array, new: Array) -> None:
+        variables = [each for row, factors in zip(values, self._factors, strict=True) for each in (row, *factors)]
+        self._entrywise(_ahead, [v, *variables], list(new))
 
-    def completed(self, ahead: Array, v: Array) -> Array:
-        return ahead + self._gain[:, None] * v[self._unknowns]
+    def complete(self, values: Array, v: Array) -> None:
+        variables = [each for row, factors in zip(values, self._factors, strict=True) for each in (row, factors[0])]
+        self._entrywise(_completed, [v, *variables], list(values))
 
-    def subtract_past_force(self, values: Array, load: Array) -> None:
-        for product, weights in self._products:
-            load[self._unknowns] -= product(weights @ values)
+    def past_force(self, values: Array) -> Array:
+        """It holds until the next call."""
+        forces = [product(_combined(weights, values)) for product, weights in self._products]
+        self._entrywise(_total, forces, [self._force])
+        return self._force
 
     def subtract_force(self, values: Array, v: Array, load: Array) -> None:
         """The whole of it. This serves once in a run, so its products are not prepared."""
-        self.subtract_past_force(values, load)
+        load -= self.past_force(values)
         for matrix, weights in self._terms:
             load -= weights[0] * matrix.product(v)
 
@@ -100,11 +107,11 @@ class _Creep(_Filter):
     def __init__(self, attenuation: Attenuation, mass: BlockMatrix, algebra: LinearAlgebra) -> None:
         self._rates, self._weights = rates, weights = attenuation.rates, attenuation.weights
         term = _Term(mass, np.concatenate([[weights @ rates], -weights * rates**2]))
-        super().__init__(f"creep_{len(rates)}", np.diag(rates), np.ones(len(rates)), [term], algebra)
+        super().__init__(f"creep_{len(rates)}", np.diag(rates), np.ones(len(rates)), [term], algebra, sparse=True)
 
     def start(self, v: Array) -> Array:
         """The pressure has acted for a long time."""
-        return v[self._unknowns] / self._rates[:, None]
+        return self._entrywise.chosen(v) / self._rates[:, None]
 
     def energy(self, values: Array) -> float:
         product = self._products[0][0]
@@ -152,7 +159,7 @@ def _layer_filter(discretisation: Discretisation, layers: Layers, algebra: Linea
     count = len({slab.axis for slab in layers.slabs})
     terms = [_Term(_layer_matrix(discretisation, layers, k), row) for k, row in enumerate(np.eye(count + 1))]
     decay = layers.shift * np.eye(count) - np.eye(count, k=-1)
-    return _Filter(f"layer_mass_{count}", decay, np.eye(count)[0], terms, algebra)
+    return _Filter(f"layer_mass_{count}", decay, np.eye(count)[0], terms, algebra, sparse=False)
 
 
 class Friction:
@@ -177,12 +184,15 @@ class Friction:
         for own in self._filters:
             own.subtract_force(memory[own.name], v, load)
 
-    def begin_step(self, memory: Memory, v: Array, load: Array) -> Callable[[Array], Memory]:
-        """Subtracts the known part of the force at the step's end. The result gives the memory for the new v."""
-        known = [own.ahead(memory[own.name], v) for own in self._filters]
-        for own, values in zip(self._filters, known, strict=True):
-            own.subtract_past_force(values, load)
-        return lambda new: {own.name: own.completed(a, new) for own, a in zip(self._filters, known, strict=True)}
+    def begin_step(self, memory: Memory, v: Array, new: Memory) -> list[Array]:
+        """The known parts of the force at the step's end. The `new` memory, which may be the old, is half done."""
+        for own in self._filters:
+            own.look_ahead(memory[own.name], v, new[own.name])
+        return [own.past_force(new[own.name]) for own in self._filters]
+
+    def end_step(self, v: Array, new: Memory) -> None:
+        for own in self._filters:
+            own.complete(new[own.name], v)
 
     def energy(self, memory: Memory) -> float:
         """This rank's part."""

@@ -22,8 +22,8 @@ from lymph_mpi.stepping.roles import Saved
 from lymph_mpi.stepping.schedule import Schedule
 from lymph_mpi.stepping.state import Attempt, State, Step
 from lymph_mpi.stepping.transfers import Transfer
-from lymph_mpi.waves.friction import cells_with_blocks, part_of, restricted
-from lymph_mpi.waves.memory import Shape
+from lymph_mpi.waves.memory import Shape, room_for
+from lymph_mpi.waves.parts import cells_with_blocks, part_of, passes_over, restricted
 from lymph_mpi.waves.restoring import Response
 from lymph_mpi.waves.scheme import Energies, Motion, WaveScheme
 
@@ -36,10 +36,24 @@ def _drift(x: Any, ahead: Any, step: Any) -> list[Any]:
     return [new, new]
 
 
-def _kick_and_drift(load: Any, share: Any, force: Any, inverse_mass: Any, behind: Any, x: Any, step: Any) -> list[Any]:
-    a = inverse_mass * (load - share * force)
+def _kick(a: Any, behind: Any, x: Any, step: Any) -> list[Any]:
+    """The acceleration, and the velocity and the displacement that follow it."""
     ahead = behind + step * a
     return [a, ahead, *_drift(x, ahead, step)]
+
+
+def _free_kick(load: Any, share: Any, force: Any, inverse_mass: Any, *motion: Any) -> list[Any]:
+    return _kick(inverse_mass * (load - share * force), *motion)
+
+
+def _impulse(load: Any, share: Any, force: Any, rate: Any, mass: Any, behind: Any, *past: Any) -> list[Any]:
+    """(M + Δt/2 B) v, over Δt/2, for the velocity v between the two half steps."""
+    net = load - share * force + rate * mass * behind
+    return [net - sum(past[1:], past[0]) if past else net]
+
+
+def _solved_kick(solved: Any, rate: Any, behind: Any, *motion: Any) -> list[Any]:
+    return _kick(solved - rate * behind, behind, *motion)
 
 
 def _bent_force(before: Any, load: Any, after: Any, force: Any, inverse_mass: Any) -> list[Any]:
@@ -88,6 +102,7 @@ class Leapfrog(WaveScheme):
         if self.single and not self.algebra.machine:
             self.algebra.note('solver.precision = "single" needs compiled kernels, so the blocks stay double.')
         self._space = discretisation.space
+        self._has_layers = discretisation.layers is not None
         self._entrywise = Entrywise(self.algebra.machine, self._space.size)
         self._has_diagonal_mass = self._mass_matrix.is_diagonal()
         self._inverse_mass = 1 / self._mass_diagonal
@@ -99,14 +114,12 @@ class Leapfrog(WaveScheme):
         self._next: _Next | None = None
         self._loads: dict[int, tuple[TimeAverage, Array]] = {}
         self._any_solved = self.comm.any(cells.any())
-        self._factors = self._inverse_mass.copy()
+        self._free, self._solved = (passes_over(self._space, own, algebra.machine) for own in (~cells, cells))
         if self._any_solved:
-            part, self._solved = part_of(self._space, cells)
+            part = part_of(self._space, cells)
             terms = [(1.0, self._mass_matrix), *((self.substep / 2 * share, matrix) for share, matrix in damping)]
-            self._solve = algebra.cell_solver(restricted(combine(terms), part))
-            self._solved_mass = algebra.product(restricted(combine(terms[:1]), part), sparse=True)
+            self._solve = algebra.cell_solver(restricted(combine(terms), part), sparse=not self._has_layers)
             self._solved_damping = algebra.product(restricted(combine(damping[:1]), part), sparse=True)
-            self._factors[self._solved] = 1
 
     def _new(self, count: int) -> list[Array]:
         return [np.empty(self._space.size) for _ in range(count)]
@@ -125,19 +138,20 @@ class Leapfrog(WaveScheme):
             following = self._first_drift(x, ahead)
             if self.order == 4 and self._friction.shapes:
                 v = self._centred(ahead, a)
+            new = room_for(memory)
             for left in reversed(range(self.substeps)):
                 time = step.end - left * short
                 times, load = self._load(discretisation, time)
-                response = self._restoring(following.new, following.rounded, x, memory, times)
+                response = self._restoring(following.new, following.rounded, x, memory, new, times)
                 x = following.new
-                driving, share, force = self._net_force(discretisation, time, x, load, response.force)
-                friction_memory = self._friction.begin_step(memory, v, driving)
+                net_force = self._net_force(discretisation, time, x, load, response.force)
+                past = self._friction.begin_step(memory, v, new)
                 earliest, earlier = earlier, a
-                a, ahead, following = self._update(driving, share, force, ahead, x)
-                memory = response.memory
-                if self._friction.shapes:
+                a, ahead, following = self._update(net_force, past, ahead, x)
+                if past:
                     v = self._centred(ahead, a)
-                    memory = {**memory, **friction_memory(v)}
+                    self._friction.end_step(v, new)
+                memory = new
             if self.order == 4:
                 memory = {**memory, _AHEAD: ahead[None], _EARLIER: earlier[None]}
             self._next, self._memory_step = following, short
@@ -169,11 +183,11 @@ class Leapfrog(WaveScheme):
     def _net_force(
         self, discretisation: Discretisation, time: float, x: Array, load: Array, force: Array
     ) -> tuple[Array, float, Array]:
-        """As a vector less a share of another. Both may be changed, if any cells are solved for."""
+        """As a vector less a share of another."""
         if self.order == 2 and self._reaction:
             load = load - self._reaction_at(x, time)
         if self.order == 2:
-            return (load.copy(), 1.0, force.copy()) if self._any_solved else (load, 1.0, force)
+            return load, 1.0, force
         before = self._load(discretisation, time - self.substep)[1]
         try:
             after = self._load(discretisation, time + self.substep)[1]
@@ -188,18 +202,18 @@ class Leapfrog(WaveScheme):
         return driving, self.substep**2 / 12, self._restoring.instant(plain)
 
     def _update(
-        self, driving: Array, share: float, force: Array, behind: Array, x: Array
+        self, net_force: tuple[Array, float, Array], past: list[Array], behind: Array, x: Array
     ) -> tuple[Array, Array, _Next]:
-        """The acceleration, and the velocity and the displacement that follow it."""
-        if self._any_solved:
-            own, rate = self._solved, 2 / self.substep
-            momentum = rate * self._solved_mass(behind[own]) + driving[own] - share * force[own].astype(float)
-            driving[own] = self._solve(momentum) - rate * behind[own]
-            force[own] = 0
+        """The acceleration, and the velocity and the displacement that follow it. `past` are forces of friction."""
         a, ahead, new = self._new(3)
         following = _Next(x, new, self._rounded(new))
-        inputs: list[Array | float] = [driving, share, force, self._factors, behind, x, self.substep]
-        self._entrywise(_kick_and_drift, inputs, [a, ahead, *following[1:]])
+        outputs, short = [a, ahead, *following[1:]], self.substep
+        self._free(_free_kick, [*net_force, self._inverse_mass, behind, x, short], outputs)
+        if self._any_solved:
+            impulse = np.empty(self._solved.count)
+            momentum = (self._mass_diagonal, behind) if self._has_diagonal_mass else (1.0, self._mass(behind))
+            self._solved(_impulse, [*net_force, 2 / short, *momentum, *past], [impulse])
+            self._solved(_solved_kick, [self._solve(impulse), 2 / short, behind, x, short], outputs)
         return a, ahead, following
 
     def _centred(self, ahead: Array, a: Array) -> Array:
@@ -215,7 +229,8 @@ class Leapfrog(WaveScheme):
         kinetic, potential, scale, square, power = self._entrywise(formula, [*rates, *others], [v], sums=5)
         if not self._has_diagonal_mass:
             kinetic = v @ self._mass(v)
-        loss = v[self._solved] @ self._solved_damping(v[self._solved]) if self._any_solved else 0.0
+        damped = self._solved.chosen(v)
+        loss = damped @ self._solved_damping(damped) if self._any_solved else 0.0
         return v, Energies(kinetic / 2, potential / 2 + response.energy, scale / 2, square / 2, loss, power)
 
     def _check_range(self, discretisation: Discretisation, x: Array) -> None:

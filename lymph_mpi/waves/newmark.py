@@ -13,6 +13,7 @@ from lymph_mpi.solvers.iteration import Iteration
 from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.stepping.schedule import Schedule
 from lymph_mpi.stepping.state import Attempt, State, Step
+from lymph_mpi.waves.memory import room_for
 from lymph_mpi.waves.scheme import Energies, Motion, WaveScheme
 
 _LAYER_TOLERANCE = 1e-7  # of the forces in a step; a layer's own reflections are far above this
@@ -70,15 +71,18 @@ class Newmark(WaveScheme):
         load = discretisation.load(times)
         x = old.x + short * (old.v + (0.5 - self.beta) * short * old.a)
         v = old.v + (1 - self.gamma) * short * old.a
-        predicted = self._restoring(x, x, old.x, old.memory, times)
+        memory = room_for(old.memory)
+        predicted = self._restoring(x, x, old.x, old.memory, memory, times)
         rest = load - predicted.force - self._step_damping(v)
-        friction_memory = self._friction.begin_step(old.memory, old.v, rest)
+        for past in self._friction.begin_step(old.memory, old.v, memory):
+            rest -= past
         a, reaction = self._acceleration(rest, x, old.a, time)
         x += self._weight * a
         v += self.gamma * short * a
         if old.memory:
-            force, memory, energy = self._restoring(x, x, old.x, old.memory, times) if self.beta else predicted
-            return Motion(x, v, a, {**memory, **friction_memory(v)}), load, force, energy
+            force, energy = self._restoring(x, x, old.x, old.memory, memory, times) if self.beta else predicted
+            self._friction.end_step(v, memory)
+            return Motion(x, v, a, memory), load, force, energy
         # The equation itself gives A x, which saves the product.
         return Motion(x, v, a, {}), load, load - reaction - self._mass(a) - self._damping(v), 0.0
 

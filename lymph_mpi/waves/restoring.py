@@ -1,8 +1,9 @@
 """The force with which a wave's medium resists a displacement x, given its past.
 
 With attenuation it is  A x - Σ b (r - ζ),  where A is the instant stiffness, r = A_Q x the force of the lossy part,
-and each ζ the part of r that has not yet relaxed:  ζ̇ + rate ζ = ṙ.  Likewise z is the part of x that has not. It is
-needed only for the stored energy, ½ Σ b z·ζ. Matched layers stretch both A and A_Q.
+and each ζ the part of r that has not yet relaxed:  ζ̇ + rate ζ = ṙ.  Likewise z is the part of x that has not, and the
+stored energy is ½ Σ b z·ζ. As A_Q is symmetric, each z·ζ follows from step to step without z itself.
+Matched layers stretch both A and A_Q.
 """
 
 from collections.abc import Callable
@@ -14,8 +15,6 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.assembly.product import BlockProduct
-from lymph_mpi.compiled.entrywise import Entrywise
-from lymph_mpi.kernels.forms import Form
 from lymph_mpi.kernels.instant import START, TimeAverage
 from lymph_mpi.model.attenuation import Attenuation
 from lymph_mpi.model.wave_medium import Lossless, WaveMedium
@@ -24,6 +23,7 @@ from lymph_mpi.problem.problem import Problem
 from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.space.field import Field
 from lymph_mpi.waves.memory import Memory, Shape
+from lymph_mpi.waves.parts import cells_with_blocks, passes_over, without_zero_blocks
 from lymph_mpi.waves.stretching import Stretching
 
 _INSTANT, _LOSSY = "instant", "lossy"
@@ -38,30 +38,25 @@ def lossy_part(problem: Problem, of_compliance: bool) -> tuple[Attenuation, Prob
     return None
 
 
-def without_zero_blocks(matrix: BlockMatrix) -> BlockMatrix:
-    """Cells that lose nothing then cost nothing."""
-    stored = matrix.stored()
-    for where, blocks in matrix.blocks(stored):
-        matrix.store.rows[stored.slots[where[~blocks.any(axis=(1, 2))]]] = 0
-    return matrix
-
-
 def _relax(force: Any, lossy: Any, lossy_before: Any, x: Any, x_before: Any, *solids: Any) -> list[Any]:
-    """Each solid is its weight, the two factors of the trapezoidal rule, ζ and z."""
-    results, energies = [], []
-    for k in range(0, len(solids), 5):
-        weight, decay, gain, unrelaxed_force, unrelaxed = solids[k : k + 5]
-        unrelaxed_force = decay * unrelaxed_force + gain * (lossy - lossy_before)
-        unrelaxed = decay * unrelaxed + gain * (x - x_before)
-        force = force - weight * (lossy - unrelaxed_force)
-        results += [unrelaxed_force, unrelaxed]
-        energies.append(weight * unrelaxed_force * (unrelaxed - x))
-    return [force, lossy, *results, sum(energies[1:], energies[0])]
+    """Each solid is its weight, the two factors of the trapezoidal rule, and ζ.
+
+    The sums are the change of each z·ζ beyond its decay, over the gain, and then  Σ b x·ζ.
+    """
+    growth, motion = lossy - lossy_before, x - x_before
+    unrelaxed, works, weighted = [], [], []
+    for k in range(0, len(solids), 4):
+        weight, decay, gain, old = solids[k : k + 4]
+        kept = decay * old
+        unrelaxed.append(kept + gain * growth)
+        works.append(motion * (kept + unrelaxed[-1]))
+        weighted.append(weight * unrelaxed[-1])
+        force = force - weight * lossy + weighted[-1]
+    return [force, lossy, *unrelaxed, *works, x * sum(weighted[1:], weighted[0])]
 
 
 class Response(NamedTuple):
     force: Array
-    memory: Memory
     energy: float  # what this rank's memory adds to ½ x·force
 
 
@@ -78,7 +73,6 @@ class Restoring:
         problem, assembler, space = discretisation.problem, discretisation.assembler, discretisation.space
         self._space, self._algebra, self._single = space, algebra, single
         self.kind = np.float32 if single and algebra.machine else np.float64
-        self._entrywise = Entrywise(algebra.machine, space.size)
         self.instant = self._product(stiffness)
         self.shapes: dict[str, Shape] = {}
         self._attenuation, lossy = lossy_part(problem, of_compliance=False) or (None, None)
@@ -89,19 +83,22 @@ class Restoring:
             forms[_LOSSY] = lossy.form("stiffness", "interior", "boundary")
             self.lossy_matrix = without_zero_blocks(assembler.matrix(forms[_LOSSY]))
             self._lossy = self._product(self.lossy_matrix)
-            count = len(self._attenuation.rates)
-            self._name = f"relaxation_{count}"
-            self.shapes[self._name] = Shape(1 + 2 * count, space.sizes[: space.mesh.owned])
+            count, cells = len(self._attenuation.rates), cells_with_blocks(self.lossy_matrix)
+            self._entrywise = passes_over(space, cells, algebra.machine)
+            # r and each ζ; and each z·ζ, of which only the sum over all cells has a meaning.
+            self._relaxing, self._stored = f"relaxing_{count}", f"stored_{count}"
+            self.shapes[self._relaxing] = Shape(1 + count, space.sizes[: len(cells)] * cells)
+            self.shapes[self._stored] = Shape(count, cells.astype(np.int64))
             tables = assembler.materials.tables
             if space.comm.any(any(table.get("essential") and not table["value"].is_zero for table in tables)):
                 self._held = discretisation.loads_of(lossy.form("", "", "boundary_load"), START)
-        self._stretchings: list[tuple[Stretching, dict[str, Form]]] = []
+        self._stretchings: list[Stretching] = []
         layers = discretisation.layers
         for number, medium in enumerate(problem.media.values()):
             if layers and isinstance(medium, WaveMedium):
                 own = forms if medium.attenuation is self._attenuation else {_INSTANT: forms[_INSTANT]}
                 stretching = Stretching(assembler, layers, medium, number, own, algebra.machine, self.kind)
-                self._stretchings.append((stretching, own))
+                self._stretchings.append(stretching)
                 self.shapes |= stretching.shapes
 
     def _product(self, matrix: BlockMatrix) -> Callable[[Array], Array]:
@@ -113,25 +110,25 @@ class Restoring:
         return bool(self._stretchings)
 
     def prepare(self, step: float) -> None:
-        for stretching, _ in self._stretchings:
+        for stretching in self._stretchings:
             stretching.prepare(step)
         if self._attenuation:
             gains = 1 / (1 + self._attenuation.rates * step / 2)
-            self._solids = np.column_stack([self._attenuation.weights, 2 * gains - 1, gains]).tolist()
+            self._solids = np.column_stack([self._attenuation.weights, 2 * gains - 1, gains])
             # Within a step, the stiffness is less by so many times A_Q.
             self.relaxed_share = float(self._attenuation.weights @ (1 - gains))
 
-    def _gradients(self, x: Array) -> list[Array]:
-        if not self._stretchings:
-            return []
-        with_ghosts = Field(self._space, x).with_ghosts().coefficients
-        return [stretching.gradient(with_ghosts) for stretching, _ in self._stretchings]
+    def _with_ghosts(self, x: Array) -> Array:
+        return Field(self._space, x).with_ghosts().coefficients if self._stretchings else x
 
-    def _stretch(self, name: str, gradients: list[Array], memory: Memory, force: Array) -> dict[str, Array]:
-        new: dict[str, Array] = {}
-        for (stretching, forms), gradient in zip(self._stretchings, gradients, strict=True):
-            new |= stretching.add(name, gradient, memory, force) if name in forms else {}
-        return new
+    def _strain(self, x: Array, memory: Memory, new: Memory) -> None:
+        with_ghosts = self._with_ghosts(x)
+        for stretching in self._stretchings:
+            stretching.strain(with_ghosts, memory, new)
+
+    def _stretch(self, name: str, memory: Memory, new: Memory, force: Array) -> None:
+        for stretching in self._stretchings:
+            stretching.add(name, memory, new, force)
 
     def _lossy_force(self, x: Array, times: TimeAverage) -> Array:
         """Values that are held on the boundary strain the lossy part too."""
@@ -139,37 +136,43 @@ class Restoring:
 
     def start(self, x: Array, times: TimeAverage) -> Memory:
         """For a body that has been held at x for a long time."""
-        memory: dict[str, Array] = {}
-        for (stretching, _), gradient in zip(self._stretchings, self._gradients(x), strict=True):
-            memory |= stretching.start(gradient)
+        memory, with_ghosts = {name: shape.zeros() for name, shape in self.shapes.items()}, self._with_ghosts(x)
+        for stretching in self._stretchings:
+            memory |= stretching.start(with_ghosts)
         if self._attenuation:
-            memory[self._name] = self.shapes[self._name].zeros()
-            memory[self._name][0] = self._lossy_force(x, times)
+            memory[self._relaxing][0] = self._entrywise.chosen(self._lossy_force(x, times))
         return memory
 
-    def __call__(self, x: Array, rounded: Array, before: Array, memory: Memory, times: TimeAverage) -> Response:
-        """At the end of a step from `before` to x. `rounded` is x in the precision of the blocks."""
+    def __call__(
+        self, x: Array, rounded: Array, before: Array, memory: Memory, new: Memory, times: TimeAverage
+    ) -> Response:
+        """At the end of a step from `before` to x. `rounded` is x in the precision of the blocks.
+
+        It fills the `new` memory, which may be the old one.
+        """
         force = self.instant(rounded)
-        gradients = self._gradients(x)
-        new = self._stretch(_INSTANT, gradients, memory, force)
+        self._strain(x, memory, new)
+        self._stretch(_INSTANT, memory, new, force)
         if not self._attenuation:
-            return Response(force, new, 0.0)
+            return Response(force, 0.0)
         lossy = self._lossy_force(rounded, times)
-        new |= self._stretch(_LOSSY, gradients, memory, lossy)
-        old = memory[self._name]
-        new[self._name] = np.empty_like(old)
-        solids = [each for k, own in enumerate(self._solids) for each in (*own, old[1 + 2 * k], old[2 + 2 * k])]
-        inputs = [force, lossy, old[0], x, before, *solids]
-        (energy,) = self._entrywise(_relax, inputs, [force, *new[self._name]], sums=1)
-        return Response(force, new, energy / 2)
+        self._stretch(_LOSSY, memory, new, lossy)
+        lossy_before, *unrelaxed = memory[self._relaxing]
+        solids = [each for own, row in zip(self._solids.tolist(), unrelaxed, strict=True) for each in (*own, row)]
+        inputs = [force, lossy, lossy_before, x, before, *solids]
+        sums = self._entrywise(_relax, inputs, [force, *new[self._relaxing]], sums=len(unrelaxed) + 1)
+        weights, decays, gains = self._solids.T
+        stored = decays**2 * memory[self._stored].sum(axis=1) + gains * sums[:-1]
+        new[self._stored][...] = stored[:, None] / max(new[self._stored].shape[1], 1)
+        return Response(force, float(weights @ stored - sums[-1]) / 2)
 
     def stretch_of_change(self, change: Array) -> Array:
         """What the layers add to the force if x changes by so much at the end of a step."""
-        gradients = self._gradients(change)
-        at_rest = {name: shape.zeros() for own, _ in self._stretchings for name, shape in own.shapes.items()}
+        at_rest = {name: shape.zeros() for own in self._stretchings for name, shape in own.shapes.items()}
         force = np.zeros(len(change))
+        self._strain(change, at_rest, at_rest)
         if self._attenuation:
-            self._stretch(_LOSSY, gradients, at_rest, force)
+            self._stretch(_LOSSY, at_rest, at_rest, force)
             force *= -self.relaxed_share
-        self._stretch(_INSTANT, gradients, at_rest, force)
+        self._stretch(_INSTANT, at_rest, at_rest, force)
         return force

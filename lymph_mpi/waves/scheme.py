@@ -28,8 +28,9 @@ from lymph_mpi.stepping.scheme import Scheme
 from lymph_mpi.stepping.state import ACCELERATION, VELOCITY, Stage, State, Step
 from lymph_mpi.stepping.transfers import Transfer
 from lymph_mpi.waves.friction import Friction
-from lymph_mpi.waves.memory import Memory, Shape
-from lymph_mpi.waves.restoring import Restoring, without_zero_blocks
+from lymph_mpi.waves.memory import Memory, Shape, room_for
+from lymph_mpi.waves.parts import without_zero_blocks
+from lymph_mpi.waves.restoring import Restoring
 
 _SAFETY = 0.97  # of the stable step; Lanczos approaches the largest eigenvalue from below
 _LANCZOS_STEPS = 40
@@ -221,7 +222,7 @@ class WaveScheme(Scheme):
     def _force_now(self, x: Array, memory: Memory, times: TimeAverage) -> tuple[Array, float]:
         """The restoring force without a step, and the energy that the memory adds."""
         self._restoring.prepare(_AN_INSTANT * self.substep)
-        response = self._restoring(x, x, x, memory, times)
+        response = self._restoring(x, x, x, memory, room_for(memory), times)
         self._restoring.prepare(self.substep)
         return response.force.astype(float, copy=False), response.energy
 

@@ -4,92 +4,125 @@ With s_j = 1 + d_j / (α + iω), the gradient along j is divided by s_j, and the
 the other axes. Each such factor has a memory variable w, with  ẇ + α w = its input,  under the trapezoidal rule.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, ranges
+from lymph_mpi.arrays import Array, groups
 from lymph_mpi.assembly.assembler import Assembler
-from lymph_mpi.assembly.scalar_blocks import ScalarBlocks, Terms
+from lymph_mpi.assembly.scalar_blocks import ScalarBlocks
+from lymph_mpi.compiled.cellwise import Cellwise
 from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.kernels.forms import Form
 from lymph_mpi.model.wave_medium import WaveMedium
 from lymph_mpi.parallel.tables import GhostExchange
 from lymph_mpi.problem.layers import Layers
-from lymph_mpi.problem.lifted_gradient import LiftedGradient
-from lymph_mpi.waves.memory import Memory, Shape
+from lymph_mpi.problem.lifted_gradient import LiftedGradient, Numbering
+from lymph_mpi.waves.memory import CellShape, Memory
+
+# The formulas of one cell. A memory holds each w, and then each ẇ.
+
+
+def _filtered(numbers: Sequence[Any], memory: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    """The new w."""
+    _, keep, gain = numbers
+    count = len(inputs)
+    return [keep * memory[k] + gain * (memory[count + k] + inputs[k]) for k in range(count)]
+
+
+def _with_slopes(numbers: Sequence[Any], values: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    return [*values, *(given - numbers[0] * value for value, given in zip(values, inputs, strict=True))]
+
+
+def _divide(matrices: Sequence[Any], numbers: Sequence[Any], memory: Any, gradient: Any) -> list[list[Any]]:
+    """The new memory, and  gradient / s - gradient = -d w.  Since w filters the quotient, the matrix solves for it."""
+    changes = matrices[0](_filtered(numbers, memory, gradient))
+    quotients = [given + change for given, change in zip(gradient, changes, strict=True)]
+    return [_with_slopes(numbers, _filtered(numbers, memory, quotients), quotients), changes]
+
+
+def _multiply(matrices: Sequence[Any], numbers: Sequence[Any], memory: Any, flux: Any, changes: Any) -> list[list[Any]]:
+    """The new memory, and  s (flux + change) - flux."""
+    inputs = [given + change for given, change in zip(flux, changes, strict=True)]
+    values = _filtered(numbers, memory, inputs)
+    more = matrices[0](values)
+    return [_with_slopes(numbers, values, inputs), [a + b for a, b in zip(changes, more, strict=True)]]
+
+
+@dataclass(frozen=True)
+class _Fluxes:
+    """Of a gradient and of its change, for a stiffness with these nonzero entries."""
+
+    entries: tuple[tuple[int, int], ...]
+
+    def __call__(self, matrices: Sequence[Any], _: Any, gradient: Any, changes: Any) -> list[list[Any]]:
+        sums: dict[int, list[Any]] = {}
+        for (row, column), times in zip(self.entries, matrices, strict=True):
+            terms = times([gradient[column], changes[column]])
+            sums[row] = [a + b for a, b in zip(sums[row], terms, strict=True)] if row in sums else terms
+        return [[sums[row][k] for row in sorted(sums)] for k in range(2)]
+
+
+def _by_length(numbering: Numbering, parts: Iterable[tuple[Array, Array]]) -> list[tuple[int, Array, Array]]:
+    """Cells with their matrices, in one piece for each length of a row."""
+    pieces: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
+    for cells, matrices in parts:
+        for length, members in groups(numbering.counts[cells]):
+            own = matrices[members][..., :length, :length] if matrices.ndim > 3 else matrices[members]
+            pieces.setdefault((length, own.ndim), []).append((cells[members], own))
+    found = []
+    for (length, _), piece in pieces.items():
+        cells, matrices = map(np.concatenate, zip(*piece, strict=True))
+        order = np.argsort(cells)
+        found.append((length, cells[order], matrices[order]))
+    return found
 
 
 class _Axis:
-    """The factor s of one axis, on the cells where it is not 1. Its memory holds each w, and then each ẇ."""
+    """The factor s of one axis, on the cells where it is not 1."""
 
     def __init__(self, lifted: LiftedGradient, layers: Layers, axis: int, owned: int) -> None:
-        self.axis = axis
-        self._shift = layers.shift
-        self._whole, self._own = lifted.gradient, lifted.numbering(layers.stretched[axis])
-        self._components, self._dimension = lifted.components, len(layers.stretched)
-        self._blocks = list(lifted.products(self._own, lambda points: layers.rates(points)[axis]))
-        counts = self._own.counts[:owned]
-        self.shape = Shape(2 * self._dimension * self._components, counts)
-        modes = ranges(self._whole.offsets[:owned], counts)
-        # The rows of a gradient: first those along the axis, which it divides, and then those that it multiplies.
-        rows = np.roll(np.arange(self._dimension * self._components), -axis * self._components)
-        self._along, self._across = np.split(rows, [self._components])
-        self._places = np.split(rows[:, None] * self._whole.own_size + modes, [self._components])
+        self.number = axis
+        self._shift, self._whole = layers.shift, lifted.gradient
+        # The rows of a gradient: those along the axis, which it divides, and those that it multiplies.
+        rows = np.roll(np.arange(self._whole.rows), -axis * lifted.components)
+        self.along, self.across = np.split(rows, [lifted.components])
+        counts = (self._whole.counts * layers.stretched[axis])[:owned]
+        self.cells = np.flatnonzero(counts)
+        self.of_gradient, self.of_flux = (CellShape(2 * len(own), counts) for own in (self.along, self.across))
+        blocks = lifted.products(self.cells, lambda points: layers.rates(points)[axis])
+        self._rates = _by_length(self._whole, ((cells, own[:, None]) for cells, own in blocks))
 
     def prepare(self, half: float, machine: Machine | None, kind: type) -> None:
         """For steps of twice this length."""
-        self._half, self._kind = half, kind
-        self._gain = half / (1 + self._shift * half)
+        keep = 1 / (1 + self._shift * half)
+        numbers = self._shift, keep, half * keep
+        self.dividing, self.multiplying = [], []
+        for length, cells, rates in self._rates:
+            solved = -np.linalg.solve(np.eye(length) + half * keep * rates, rates)
+            places = self.of_gradient.starts(cells), self._whole.starts(cells, self.along)
+            self.dividing.append(Cellwise(machine, _divide, length, solved, numbers, places, places, kind))
+            memory, rows = self.of_flux.starts(cells), self._whole.starts(cells, self.across)
+            inputs, outputs = (memory, rows, rows), (memory, rows)
+            self.multiplying.append(Cellwise(machine, _multiply, length, rates, numbers, inputs, outputs, kind))
 
-        def product(blocks: Sequence[Array], rows: Array, to_whole: bool) -> ScalarBlocks:
-            terms, own, each = [], self._own, np.arange(len(rows))
-            for (cells, _), block in zip(self._blocks, blocks, strict=True):
-                targets = self._whole.starts(cells, rows) if to_whole else own.starts(cells, each)
-                terms.append(Terms(block, own.counts[cells], own.counts[cells], targets, own.starts(cells, each)))
-            height = self._dimension * self._components * self._whole.own_size if to_whole else len(rows) * own.own_size
-            return ScalarBlocks(terms, (height, len(rows) * own.own_size), machine, kind)
-
-        rates = [block for _, block in self._blocks]
-        inverses = [np.linalg.inv(np.eye(block.shape[1]) + self._gain * block) for block in rates]
-        self._inverse = product(inverses, self._along, False)
-        self._take_away = product([-block for block in rates], self._along, True)
-        self._add = product(rates, self._across, True)
-
-    def _ahead(self, memory: Array, rows: slice) -> Array:
-        """The new w, if the new input were zero."""
-        values, slopes = np.split(memory, 2)
-        return (values[rows] + self._half * slopes[rows]) / (1 + self._shift * self._half)
-
-    def _keep(self, new: Array, rows: slice, values: Array, ahead: Array) -> None:
-        new[: len(new) // 2][rows] = values
-        new[len(new) // 2 :][rows] = (values - (1 + self._shift * self._half) * ahead) / self._half
-
-    def divide(self, gradient: Array, change: Array, memory: Array, new: Array) -> None:
-        """Adds gradient / s - gradient to the change. w filters the quotient."""
-        rows = slice(self._components)
-        ahead = self._ahead(memory, rows)
-        given = (ahead + self._gain * gradient.take(self._places[0])).astype(self._kind, copy=False)
-        values = self._inverse.add(given, np.zeros_like(given))
-        self._take_away.add(values, change)
-        self._keep(new, rows, values, ahead)
-
-    def multiply(self, flux: Array, change: Array, memory: Array, new: Array) -> None:
-        """Adds (s - 1) (flux + change) to the change."""
-        rows = slice(self._components, None)
-        ahead = self._ahead(memory, rows)
-        values = ahead + self._gain * (flux.take(self._places[1]) + change.take(self._places[1]))
-        self._add.add(values.astype(self._kind, copy=False), change)
-        self._keep(new, rows, values, ahead)
-
-    def start(self, gradient: Array, flux: Array) -> Array:
-        """Nothing is stretched yet, so each ẇ is its input."""
-        slopes = np.vstack([gradient.take(self._places[0]), flux.take(self._places[1])])
-        return np.vstack([np.zeros(slopes.shape), slopes])
+    def unstretched(self, rows: Array, inputs: Array) -> Array:
+        """The memory in which each w is zero, so that each ẇ is its input."""
+        shape = self.of_gradient if rows is self.along else self.of_flux
+        memory = shape.zeros()
+        for length, cells, _ in self._rates:
+            slopes = shape.starts(cells)[:, len(rows) :, None] + np.arange(length)
+            memory[slopes] = inputs[self._whole.starts(cells, rows)[..., None] + np.arange(length)]
+        return memory
 
 
 class Stretching:
-    """For one medium, and one or two stiffness forms by name. Making one is collective, and so are its products."""
+    """For one medium, and one or two stiffness forms by name. Making one is collective, and so are its products.
+
+    `strain` comes first, and then `add` for each form.
+    """
 
     def __init__(
         self,
@@ -101,63 +134,70 @@ class Stretching:
         machine: Machine | None,
         kind: type,
     ) -> None:
-        self._machine, self._kind = machine, kind
-        mesh = assembler.space.mesh
+        self._machine, self._kind, self._number = machine, kind, number
+        space, mesh = assembler.space, assembler.space.mesh
         with assembler.visiting():
             lifted = LiftedGradient(assembler, medium, number, layers.cells)
             forward, backward = lifted.terms()
-            stiffness = {name: lifted.stiffness(form) for name, form in forms.items()}
+            self._fluxes = {name: list(self._flux_passes(lifted, form)) for name, form in forms.items()}
             self._axes = [_Axis(lifted, layers, axis, mesh.owned) for axis in sorted({s.axis for s in layers.slabs})]
-        field, gradient, rows = lifted.field, lifted.gradient, lifted.components * mesh.dimension
-        self._shape = rows, gradient.own_size
-        self._unknowns = lifted.unknowns
-        self._own_unknowns = np.ascontiguousarray(lifted.unknowns[:, : field.own_size])
-        size = rows * gradient.own_size
-        self._gradient = ScalarBlocks(forward, (size, self._unknowns.size), machine, kind)
-        self._divergence = ScalarBlocks(backward, (self._own_unknowns.size, rows * gradient.size), machine, kind)
-        self._constant = {name: _nonzero_entries(own[0], kind) for name, own in stiffness.items()}
-        self._varying = {name: ScalarBlocks(own[1], (size, size), machine, kind) for name, own in stiffness.items()}
-        self._exchange = GhostExchange(mesh.ghosts, rows * gradient.offsets, mesh.owned) if mesh.comm.size > 1 else None
-        self._names = {name: [f"layer_{name}_{number}_{own.axis}" for own in self._axes] for name in forms}
-        self.shapes = {
-            key: own.shape for keys in self._names.values() for key, own in zip(keys, self._axes, strict=True)
-        }
+        offsets, apart = lifted.gradient.offsets, lifted.components
+        own, whole = int(offsets[mesh.owned]), int(offsets[-1])
+        self._lift = ScalarBlocks(forward, (own, int(space.offsets[-1])), machine, kind, (1, apart))
+        self._divergence = ScalarBlocks(backward, (space.size, whole), machine, kind, (apart, 1), kind)
+        self._gradient, self._gradient_change = np.zeros((2, own))
+        self._flux_and_change = {name: (np.zeros(own), np.zeros(whole)) for name in forms}
+        self._exchange = GhostExchange(mesh.ghosts, offsets, mesh.owned) if mesh.comm.size > 1 else None
+        self.shapes = {self._key("gradient", axis): axis.of_gradient for axis in self._axes}
+        self.shapes |= {self._key(name, axis): axis.of_flux for name in forms for axis in self._axes}
+
+    def _key(self, name: str, axis: _Axis) -> str:
+        return f"layer_{name}_{self._number}_{axis.number}"
+
+    def _flux_passes(self, lifted: LiftedGradient, form: Form) -> Iterator[Cellwise]:
+        entries, parts = lifted.stiffness(form)
+        for length, cells, matrices in _by_length(lifted.gradient, parts):
+            rows = [lifted.gradient.starts(cells)] * 2
+            yield Cellwise(self._machine, _Fluxes(entries), length, matrices, (), rows, rows, self._kind)
 
     def prepare(self, step: float) -> None:
         for axis in self._axes:
             axis.prepare(step / 2, self._machine, self._kind)
 
-    def gradient(self, with_ghosts: Array) -> Array:
-        field = with_ghosts.take(self._unknowns).astype(self._kind, copy=False)
-        return self._gradient.add(field, np.zeros(self._shape, self._kind))
+    def _take_gradient(self, with_ghosts: Array) -> None:
+        self._gradient.fill(0)
+        self._lift.add(with_ghosts, self._gradient)
 
-    def _flux(self, name: str, gradient: Array) -> Array:
-        flux = self._varying[name].add(gradient, np.zeros_like(gradient))
-        for row, column, factors in self._constant[name]:
-            flux[row] += factors * gradient[column]
-        return flux
+    def _take_flux(self, name: str) -> tuple[Array, Array]:
+        for each in self._fluxes[name]:
+            each([self._gradient, self._gradient_change], self._flux_and_change[name])
+        return self._flux_and_change[name]
 
-    def start(self, gradient: Array) -> dict[str, Array]:
-        return {
-            key: axis.start(gradient, self._flux(name, gradient))
-            for name, keys in self._names.items()
-            for key, axis in zip(keys, self._axes, strict=True)
-        }
+    def start(self, with_ghosts: Array) -> dict[str, Array]:
+        self._take_gradient(with_ghosts)
+        memory = {self._key("gradient", axis): axis.unstretched(axis.along, self._gradient) for axis in self._axes}
+        for name in self._fluxes:
+            flux = self._take_flux(name)[0]
+            memory |= {self._key(name, axis): axis.unstretched(axis.across, flux) for axis in self._axes}
+        return memory
 
-    def add(self, name: str, gradient: Array, memory: Memory, force: Array) -> dict[str, Array]:
-        """Adds to the force of one form at the end of a step, and returns its new memory."""
-        new = {key: np.empty_like(memory[key]) for key in self._names[name]}
-        change = np.zeros_like(gradient)
-        for key, axis in zip(new, self._axes, strict=True):
-            axis.divide(gradient, change, memory[key], new[key])
-        flux, change = self._flux(name, gradient), self._flux(name, change)
-        for key, axis in zip(new, self._axes, strict=True):
-            axis.multiply(flux, change, memory[key], new[key])
+    def strain(self, with_ghosts: Array, memory: Memory, new: Memory) -> None:
+        """Takes the displacement at the end of a step, and fills the `new` memory of its gradient."""
+        self._take_gradient(with_ghosts)
+        for axis in self._axes:
+            key = self._key("gradient", axis)
+            for each in axis.dividing:
+                each([memory[key], self._gradient], [new[key], self._gradient_change])
+
+    def add(self, name: str, memory: Memory, new: Memory, force: Array) -> None:
+        """Adds to the force of one form, if this medium has it, and fills the `new` memory of its flux."""
+        if name not in self._fluxes:
+            return
+        flux, change = self._take_flux(name)
+        for axis in self._axes:
+            key = self._key(name, axis)
+            for each in axis.multiplying:
+                each([memory[key], flux, change], [new[key], change])
         if self._exchange:
-            change = np.ascontiguousarray(self._exchange(change.T.ravel()).reshape(-1, len(change)).T, self._kind)
-        force[self._own_unknowns] += self._divergence.add(change, np.zeros(self._own_unknowns.shape, self._kind))
-        return new
-
-
-def _nonzero_entries(matrix: Array, kind: type) -> list[tuple[int, int, Array]]:
-    return [(row, column, matrix[row, column].astype(kind)) for row, column in np.argwhere(matrix.any(axis=2))]
+            self._exchange.start(change, change[len(flux) :])()
+        self._divergence.add(change, force)

@@ -36,6 +36,6 @@ def test_scalar_blocks_are_their_dense_matrix(seed):
         for row, column in zip(rows, columns, strict=True):
             dense[row : row + height, column : column + width] += block[:height, :width]
     for machine in (None, Machine(4)):
-        assert ScalarBlocks([terms], dense.shape, machine, np.float64).add(vector, np.ones(65)) == pytest.approx(
+        assert ScalarBlocks([terms], dense.shape, machine).add(vector, np.ones(65)) == pytest.approx(
             1 + dense @ vector
         )
