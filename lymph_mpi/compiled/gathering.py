@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lymph_mpi.arrays import Array
+from lymph_mpi.arrays import Array, chunks, offsets_of, ranges
 from lymph_mpi.compiled.blocks import Panel, element_of
 from lymph_mpi.compiled.calls import Call, reach
 from lymph_mpi.compiled.code import Code
@@ -46,6 +46,17 @@ def _gather(code: Code, stored: str, target: str, height: int, components: int, 
                     )
 
 
+def _in_order_of_use(entries: Array, starts: Array, sizes: Array) -> tuple[Array, Array]:
+    """The processor then fetches them ahead. Also their new starts."""
+    _, first, block = np.unique(starts, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    used = first[order]
+    moved = np.empty_like(order)
+    moved[order] = offsets_of(sizes[used])[:-1]
+    pieces = [entries[ranges(starts[each], sizes[each])] for each in chunks(used, 10_000)]
+    return np.concatenate(pieces), moved[block]
+
+
 def gathering_call(
     machine: Machine,
     entries: Array,
@@ -59,9 +70,10 @@ def gathering_call(
 ) -> Call:
     """It takes `x` and adds to `y`. Each term has a block by columns, and `rows` and `columns` (terms, components)."""
     order = np.lexsort(rows.T[::-1])
-    rows = rows[order]
+    rows, widths, columns = rows[order], widths[order], columns[order]
+    entries, starts = _in_order_of_use(entries, starts[order], widths * height)
     bounds = np.flatnonzero(np.concatenate([[True], (rows[1:] != rows[:-1]).any(axis=1), [True]]))
-    terms = np.column_stack([starts, widths, columns])[order].ravel()
+    terms = np.column_stack([starts, widths, columns]).ravel()
     lengths = {
         "entries": reach(starts, widths * height),
         "terms": len(terms),

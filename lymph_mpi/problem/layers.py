@@ -21,7 +21,7 @@ from lymph_mpi.problem.problem import Problem
 
 _DECAY = 4  # the fastest wave falls by exp(-this) on one way through; with 3.25, sound at 60° reflects over 1%
 _SHIFT = 1 / 6  # α, of the main angular frequency; with a third of this a soft layer grows
-_LOSSY_COST, _LAYER_COST = 1.6, 3  # measured by the benchmark wave_costs; all cells of a case update memory for Q
+_LOSSY_COST, _LAYER_COST = 2.2, 3  # measured by the benchmark wave_costs
 _SLACK = 0.01  # of the thickness, for sides that are not quite flat and cells that hardly reach into a layer
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
+from lymph_mpi.assembly.componentwise import componentwise_product
 from lymph_mpi.assembly.operator import LinearOperator, by_groups
 from lymph_mpi.assembly.product import BlockProduct
 from lymph_mpi.compiled.machine import Machine
@@ -96,6 +97,13 @@ class LinearAlgebra:
 
         return by_groups([(index, make(part)) for index, part in operator.parts()] if sparse else split(operator, make))
 
+    def componentwise_product(self, matrix: BlockMatrix) -> Operator:
+        """For full blocks that mostly act on each component by itself, like the mass of a matched layer."""
+        sparse = partial(self.product, sparse=True)
+        if self.machine is None or matrix.is_diagonal():
+            return sparse(matrix)
+        return componentwise_product(matrix, self.machine, sparse)
+
     def solver(self, matrix: LinearOperator | BlockMatrix, definite: bool, repeated: bool = False) -> "CheckedSolver":
         """`definite`: if the matrix is symmetric, it is an error for it not to be positive definite.
 
@@ -103,7 +111,7 @@ class LinearAlgebra:
         """
         return self.own(CheckedSolver(self, matrix, definite, repeated))
 
-    def cell_solver(self, matrix: BlockMatrix, sparse: bool = True) -> Operator:
+    def cell_solver(self, matrix: BlockMatrix, componentwise: bool = False) -> Operator:
         """For a matrix with few blocks between cells: only the cells that have any form a system to factorise."""
         space = matrix.space
         if matrix.is_diagonal():
@@ -119,7 +127,7 @@ class LinearAlgebra:
                 np.einsum("cii->ci", inverses)[...] = 1 / diagonal
                 inverses[dense] = np.linalg.inv(blocks[dense])
                 inverse.add(cells, inverses)
-        by_cell = self.product(inverse, sparse)
+        by_cell = self.componentwise_product(inverse) if componentwise else self.product(inverse, sparse=True)
         if not self.comm.any(coupled.any()):
             return by_cell
         media = [*space.media, {}]

@@ -50,18 +50,16 @@ def _combined(weights: Array, rows: Array) -> Array:
 
 
 class _Filter:
-    """Making one is collective, and so are its forces. `sparse` says that its blocks are mostly zeros."""
+    """Making one is collective, and so are its forces."""
 
-    def __init__(
-        self, name: str, decay: Array, drive: Array, terms: list[_Term], algebra: LinearAlgebra, sparse: bool
-    ) -> None:
+    def __init__(self, name: str, decay: Array, drive: Array, terms: list[_Term], algebra: LinearAlgebra) -> None:
         self.name, self._decay, self._drive, self._terms = name, decay, drive, terms
         space, cells = terms[0].matrix.space, np.any([cells_with_blocks(term.matrix) for term in terms], axis=0)
         part, self._entrywise = part_of(space, cells), passes_over(space, cells, algebra.machine)
         self.shape = Shape(len(drive), part.sizes[: len(cells)])
         self._force = np.zeros(space.size)
         self._products = [
-            (algebra.product(restricted(matrix, part), sparse), weights[1:])
+            (algebra.componentwise_product(restricted(matrix, part)), weights[1:])
             for matrix, weights in terms
             if weights[1:].any()
         ]
@@ -107,7 +105,7 @@ class _Creep(_Filter):
     def __init__(self, attenuation: Attenuation, mass: BlockMatrix, algebra: LinearAlgebra) -> None:
         self._rates, self._weights = rates, weights = attenuation.rates, attenuation.weights
         term = _Term(mass, np.concatenate([[weights @ rates], -weights * rates**2]))
-        super().__init__(f"creep_{len(rates)}", np.diag(rates), np.ones(len(rates)), [term], algebra, sparse=True)
+        super().__init__(f"creep_{len(rates)}", np.diag(rates), np.ones(len(rates)), [term], algebra)
 
     def start(self, v: Array) -> Array:
         """The pressure has acted for a long time."""
@@ -159,7 +157,7 @@ def _layer_filter(discretisation: Discretisation, layers: Layers, algebra: Linea
     count = len({slab.axis for slab in layers.slabs})
     terms = [_Term(_layer_matrix(discretisation, layers, k), row) for k, row in enumerate(np.eye(count + 1))]
     decay = layers.shift * np.eye(count) - np.eye(count, k=-1)
-    return _Filter(f"layer_mass_{count}", decay, np.eye(count)[0], terms, algebra, sparse=False)
+    return _Filter(f"layer_mass_{count}", decay, np.eye(count)[0], terms, algebra)
 
 
 class Friction:

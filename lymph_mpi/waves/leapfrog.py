@@ -118,7 +118,7 @@ class Leapfrog(WaveScheme):
         if self._any_solved:
             part = part_of(self._space, cells)
             terms = [(1.0, self._mass_matrix), *((self.substep / 2 * share, matrix) for share, matrix in damping)]
-            self._solve = algebra.cell_solver(restricted(combine(terms), part), sparse=not self._has_layers)
+            self._solve = algebra.cell_solver(restricted(combine(terms), part), componentwise=self._has_layers)
             self._solved_damping = algebra.product(restricted(combine(damping[:1]), part), sparse=True)
 
     def _new(self, count: int) -> list[Array]:
