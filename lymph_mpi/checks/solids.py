@@ -1,4 +1,4 @@
-"""Warn where a solid comes out too stiff: by damping in a static case, by flat cells that bend, or by curved rollers."""
+"""Warn where a solid comes out too stiff: by damping in a static case, flat cells that bend, or curved rollers."""
 
 from typing import Any
 

@@ -83,8 +83,8 @@ def check_layers(discretisation: Discretisation, layers: Layers, probes: Array) 
         total, count = mesh.comm.sum(np.array([spacing[inside].sum(), inside.sum()]))
         if slab.thickness * count < _LEAST_MODES * total * (1 - 1e-6):
             message = (
-                f"The matched layer from {COORDINATES[slab.axis]} = {slab.start:.6g} is too thin for its cells, and will "
-                f"reflect. Give it a thickness of {2 * _LEAST_MODES * total / count:.2g}, or a higher degree."
+                f"The matched layer from {COORDINATES[slab.axis]} = {slab.start:.6g} is too thin for its cells, and "
+                f"will reflect. Give it a thickness of {2 * _LEAST_MODES * total / count:.2g}, or a higher degree."
             )
             doubts.warn(Kind.UNRESOLVED, "thin layer", message)
     _check_loads(discretisation, layers)

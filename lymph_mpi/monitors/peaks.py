@@ -128,7 +128,7 @@ class Peaks(Monitor):
         if peak.located:
             known = {tuple(point): value for point, value in saved.record["peaks"][peak.name]["probes"]}
             on_map = peak.located.values(self._map(peak))[:, 0]
-            values = [known.get(tuple(point), fit) for point, fit in zip(self._probes, on_map, strict=True)]
+            values = np.array([known.get(tuple(point), fit) for point, fit in zip(self._probes, on_map, strict=True)])
             peak.at_probes = values * peak.located.spread(np.ones((len(peak.located.cells), 1)))[:, 0]
 
     def see(self, attempt: Attempt) -> None:

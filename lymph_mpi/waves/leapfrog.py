@@ -230,7 +230,7 @@ class Leapfrog(WaveScheme):
         if not self._has_diagonal_mass:
             kinetic = v @ self._mass(v)
         damped = self._solved.chosen(v)
-        loss = damped @ self._solved_damping(damped) if self._any_solved else 0.0
+        loss = float(damped @ self._solved_damping(damped)) if self._any_solved else 0.0
         return v, Energies(kinetic / 2, potential / 2 + response.energy, scale / 2, square / 2, loss, power)
 
     def _check_range(self, discretisation: Discretisation, x: Array) -> None:

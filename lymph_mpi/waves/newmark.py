@@ -14,7 +14,7 @@ from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.stepping.schedule import Schedule
 from lymph_mpi.stepping.state import Attempt, State, Step
 from lymph_mpi.waves.memory import room_for
-from lymph_mpi.waves.scheme import Energies, Motion, WaveScheme
+from lymph_mpi.waves.scheme import Motion, WaveScheme
 
 _LAYER_TOLERANCE = 1e-7  # of the forces in a step; a layer's own reflections are far above this
 _LAYER_ITERATIONS = 60
@@ -61,8 +61,8 @@ class Newmark(WaveScheme):
         motion = self._motion(start)
         with self.comm.clock("solve"), np.errstate(all="ignore"):
             for left in reversed(range(self.substeps)):
-                motion, *forces = self._substep(discretisation, motion, step.end - left * self.substep)
-            energies: Energies = self._energies(motion, *forces)
+                motion, load, force, stored = self._substep(discretisation, motion, step.end - left * self.substep)
+            energies = self._energies(motion, load, force, stored)
             return Attempt(start, self._state(discretisation, step, motion, energies))
 
     def _substep(self, discretisation: Discretisation, old: Motion, time: float) -> tuple[Motion, Array, Array, float]:

@@ -75,7 +75,9 @@ class Restoring:
         self.kind = np.float32 if single and algebra.machine else np.float64
         self.instant = self._product(stiffness)
         self.shapes: dict[str, Shape] = {}
-        self._attenuation, lossy = lossy_part(problem, of_compliance=False) or (None, None)
+        found = lossy_part(problem, of_compliance=False)
+        self._attenuation: Attenuation | None = found[0] if found else None
+        lossy = found[1] if found else None
         forms = {_INSTANT: discretisation.forms["stiffness"]}
         self.lossy_matrix: BlockMatrix | None = None
         self._held = None

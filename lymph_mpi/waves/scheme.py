@@ -236,12 +236,12 @@ class WaveScheme(Scheme):
     def _energies(self, motion: Motion, load: Array, force: Array, stored: float) -> Energies:
         x, v = motion.x, motion.v
         return Energies(
-            v @ self._mass(v) / 2,
-            x @ force / 2 + stored,
-            (x * x) @ self._stiffness_diagonal / 2,
-            (x * x) @ self._mass_diagonal / 2,
-            v @ self._damping(v),
-            v @ load,
+            float(v @ self._mass(v)) / 2,
+            float(x @ force) / 2 + stored,
+            float((x * x) @ self._stiffness_diagonal) / 2,
+            float((x * x) @ self._mass_diagonal) / 2,
+            float(v @ self._damping(v)),
+            float(v @ load),
         )
 
     def _state(self, discretisation: Discretisation, step: Step, motion: Motion, own: Energies) -> State:
