@@ -137,7 +137,7 @@ class Adaptivity(Judge):
             return ()
         errors = self._predicted(state)
         # A tolerance is a promise about the indicator itself, so after a change the jumps will not do.
-        is_unknown = rule.is_strict and self.comm.any(self._estimates.cells["outdated"].any())
+        is_unknown = rule.is_strict and self._estimates.has_outdated
         if errors and not is_unknown and not rule.is_alarming(errors):
             return ()
         errors = self._update(state, errors)

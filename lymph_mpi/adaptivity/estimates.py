@@ -68,6 +68,7 @@ class Estimates:
             "jump_gain": np.full((owned, self.count), _USUAL_GAIN),
             "jump_offset": np.zeros((owned, self.count)),
         }
+        self._may_be_outdated = True  # on all ranks alike
         self._reference: list[Field] = []  # the fields as they were when each cell's residual was computed
 
     # These hold until the degrees change, and the next ones until the cells do.
@@ -101,6 +102,14 @@ class Estimates:
     def forget(self) -> None:
         """Have the next update compute every indicator."""
         self.cells["outdated"], self.units = np.ones_like(self.cells["outdated"]), np.zeros(0)
+        self._may_be_outdated = True
+
+    @property
+    def has_outdated(self) -> bool:
+        """In any cell. Once the answer is no, it stays so without a collective call until something changes."""
+        comm = self._discretisation.comm
+        self._may_be_outdated = self._may_be_outdated and comm.any(self.cells["outdated"].any())
+        return self._may_be_outdated
 
     def _errors(self, tau: Array) -> Errors:
         return Errors(tau, self.cells["amplification"], self.units, self.count)
@@ -227,6 +236,7 @@ class Estimates:
         self._reference = [transfer.field(field) for field in self._reference]
         cells = self.cells = dict(transfer.cells(self.cells))
         cells["outdated"] = cells["outdated"] | transfer.changed
+        self._may_be_outdated = True
         # New jumps are found there when the step is repeated.
         cells["jump_offset"] = np.where(self.around(transfer.changed)[:, None], 0.0, cells["jump_offset"])
 
@@ -235,5 +245,6 @@ class Estimates:
 
     def take_columns(self, columns: Table) -> None:
         self.cells = {name: columns.get(name, own) for name, own in self.cells.items()}
+        self._may_be_outdated = True
         spaces = self._discretisation.space, self._discretisation.local_space
         self._reference = [field for space in spaces if (field := from_columns(columns, space, _REFERENCE))]

@@ -73,17 +73,19 @@ class ToleranceRule(Rule):
 
     def _hidden_total(self, errors: Errors) -> float:
         """Of the cells that could be raised, over the tolerance."""
-        return self.comm.norm(self._hidden(errors, errors.tau)[self.below_top]) / self.root_of_cells
+        hidden = self._hidden(errors, errors.tau)[self.below_top]
+        return float(np.sqrt(self.comm.sum(float(hidden @ hidden)))) / self.root_of_cells
 
     def is_alarming(self, errors: Errors) -> bool:
         squares, below = self._squares(errors, errors.tau), self.below_top
-        low, high = self.comm.sum(np.array([squares[below].sum(), squares[~below].sum()]))
+        hidden = self._hidden(errors, errors.tau)[below]
+        low, high, hidden = self.comm.sum(np.array([squares[below].sum(), squares[~below].sum(), hidden @ hidden]))
         record = max(
             1,
             (1.05 * self.progress.largest_estimate / self.tolerance) ** 2
             * (self.progress.largest_estimate > self.tolerance),
         )
-        return bool(low + high > record or low > max(1 - high, _LEFT_OVER) or self._hidden_total(errors) > 1)
+        return bool(low + high > record or low > max(1 - high, _LEFT_OVER) or hidden > self.root_of_cells**2)
 
     def raises(self, errors: Errors) -> Array:
         raised = self._raised(errors)

@@ -3,7 +3,7 @@
 Those of all other faces and of the cells' gradients then cancel, so it balances sources and storage to round-off.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from lymph_mpi.kernels.forms import Form, Kernel
 from lymph_mpi.kernels.instant import Instant
 from lymph_mpi.measures.place import Place
 from lymph_mpi.problem.discretisation import Discretisation
-from lymph_mpi.space.field import Field
+from lymph_mpi.space.field import Field, own_integral
 from lymph_mpi.stepping.state import Stage
 
 
@@ -66,7 +66,7 @@ class Flux:
 
     def _face_terms(self, name: str, u: Field, at: Instant) -> Array:
         """The product of a matrix's face terms with a field."""
-        form, u = self._discretisation.forms[name], u.with_ghosts() if self._has_inner else u
+        form = self._discretisation.forms[name]
         inner, outer = form.interior, form.boundary
         applied = Form(
             None,
@@ -76,13 +76,28 @@ class Flux:
         )
         return self._discretisation.assembler.vector(applied, self._where, at=at)
 
-    def _terms(self, stage: Stage) -> Array:
-        terms = self._loads(stage.times, stage.at) - self._face_terms("stiffness", stage.solution, stage.at)
+    def _with_ghosts(self, stage: Stage) -> Stage:
+        if not self._has_inner:
+            return stage
+        return stage._replace(solution=stage.solution.with_ghosts(), rate=stage.rate and stage.rate.with_ghosts())
+
+    def _terms(self, stage: Stage, load: Array | None) -> Array:
+        load = self._loads(stage.times, stage.at) if load is None else load
+        terms = load - self._face_terms("stiffness", stage.solution, stage.at)
         return terms if stage.rate is None else terms - self._face_terms("damping", stage.rate, stage.at)
 
-    def __call__(self, stages: Sequence[tuple[float, Stage]]) -> Array:
-        """The mean over the stages of a step, which come with their shares."""
-        terms = np.sum([share * self._terms(stage) for share, stage in stages], axis=0)
-        space = self._discretisation.space
-        terms *= np.repeat(self._cells, space.sizes[: space.mesh.owned])
-        return np.asarray(Field(space, terms).parts()[self.field].integral())
+    def over(self, stages: Sequence[tuple[float, Stage]]) -> Callable[[], Array]:
+        """The mean over the stages of a step, which come with their shares.
+
+        All communication is done here. The result gives this rank's part, and may be called in a `together` block.
+        """
+        stages = [(share, self._with_ghosts(stage)) for share, stage in stages]
+        loads = [None if self._loads.is_separable else self._loads(stage.times, stage.at) for _, stage in stages]
+
+        def own_part() -> Array:
+            terms = sum(share * self._terms(stage, load) for (share, stage), load in zip(stages, loads, strict=True))
+            space = self._discretisation.space
+            terms = terms * np.repeat(self._cells, space.sizes[: space.mesh.owned])
+            return own_integral(Field(space, terms).parts()[self.field])
+
+        return own_part

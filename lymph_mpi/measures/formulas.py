@@ -53,9 +53,9 @@ class _Formula:
 
 
 class Integral(_Formula):
-    def __init__(self, observer: Observer, formula: Coefficient, place: Place, mean: bool) -> None:
+    def __init__(self, observer: Observer, formula: Coefficient, place: Place) -> None:
         super().__init__(observer, formula, place)
-        assembler, mesh, self._mean = self._assembler, observer.space.mesh, mean
+        assembler, mesh = self._assembler, observer.space.mesh
         make: Any = partial(assembler.batcher.patches, self._items)
         if place.on_faces:
             make = partial(
@@ -64,29 +64,26 @@ class Integral(_Formula):
         self._make = make
         self._batches: Batches[Any] = Batches(partial(make, assembler.method.extra_points + 1), assembler.budget)
 
-    def _sums(self, batches: Iterable[Any]) -> tuple[Array, float, float]:
-        """The integrals of the components, of their sizes together, and of 1."""
+    def _sums(self, batches: Iterable[Any]) -> Array:
+        """This rank's part of the integrals of the components, of their sizes together, and of 1."""
         sums = np.zeros(len(self._formula.entries) + 2)
         with self._visiting():
             for batch in batches:
                 weights = batch.quadrature[1] * (self._shares[batch.numbers, None] if self._on_faces else 1)
                 terms = self._values(batch) * weights
                 sums += [*terms.sum(axis=(1, 2)), np.abs(terms).sum(), weights.sum()]
-        sums = self._observer.space.comm.sum(sums)
-        return sums[:-2], sums[-2], sums[-1]
+        return sums
 
-    def __call__(self) -> Array:
-        integrals, _, measure = self._sums(self._batches)
-        return (integrals / (measure if self._mean else 1)).reshape(self._formula.shape)
+    def own_sums(self) -> Array:
+        return self._sums(self._batches)
 
     def is_doubtful(self) -> bool:
         """Whether a finer rule disagrees."""
         if all(node.op in _POLYNOMIAL for node in postorder(self._formula.entries)):
             return False
-        (usual, _, _), (finer, size, _) = map(
-            self._sums, (self._batches, self._make(self._assembler.method.extra_points + 4))
-        )
-        return bool(np.abs(finer - usual).sum() > _DOUBTFUL * size)
+        rules = self._batches, self._make(self._assembler.method.extra_points + 4)
+        usual, finer = self._observer.space.comm.sum(np.array([self._sums(batches) for batches in rules]))
+        return bool(np.abs(finer - usual)[:-2].sum() > _DOUBTFUL * finer[-2])
 
 
 class Extreme(_Formula):
@@ -126,7 +123,12 @@ class Extreme(_Formula):
             [self._values(self._batch(group[rows[p]], points[:, p]))[component] for p in pieces]
         )
 
-    def __call__(self) -> Array:
+    @property
+    def figures(self) -> int:
+        return 2 * len(self._formula.entries)
+
+    def own_figures(self) -> Array:
+        """Their maxima over the ranks give the `value`. A NaN goes by a flag, as it may or may not win a reduction."""
         best = np.full(len(self._formula.entries), -np.inf)
         with self._visiting():
             seen = []
@@ -139,5 +141,8 @@ class Extreme(_Formula):
             for rows, count, values in seen:
                 for k, own in enumerate(values):
                     best[k] = largest(own, self._corners[rows], count, partial(self._sample, rows, k), best[k])
-        # Not by a reduction, in which a NaN may or may not win.
-        return self._sign * np.max(self._observer.space.comm.allgather(best), axis=0).reshape(self._formula.shape)
+        return np.append(np.where(np.isnan(best), -np.inf, best), np.isnan(best))
+
+    def value(self, maxima: Array) -> Array:
+        best, is_nan = maxima.reshape(2, *self._formula.shape)
+        return np.where(is_nan, np.nan, self._sign * best)

@@ -1,6 +1,7 @@
 """A run's measures and derived fields, which follow its state through changes of degree and of the partition."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from lymph_mpi.stepping.state import State
 from lymph_mpi.stepping.transfers import Transfer
 
 KINDS = ("integral", "mean", "min", "max", "flux")
+Taker = Integral | Extreme | Flux
 
 
 class Measure(NamedTuple):
@@ -36,7 +38,7 @@ class Measures(Monitor):
     def __init__(self, scheme: Scheme, state: State, measures: Sequence[Measure], derived: Sequence[str]) -> None:
         self._scheme, self._measures, self._derived = scheme, measures, derived
         self._words = frozenset().union(*(m.subject.fields for m in measures if not isinstance(m.subject, str)))
-        self._takers: dict[str, Callable[[], Array] | Flux] | None = None
+        self._takers: dict[str, Taker] | None = None
         self._whole: tuple[State | None, dict[str, Field]] = None, {}  # a snapshot and its VTU ask for the same
         if measures or derived:
             self._look(state)
@@ -44,15 +46,15 @@ class Measures(Monitor):
     def follow(self, transfer: Transfer) -> None:
         self._takers, self._whole = None, (None, {})
 
-    def _taker(self, state: State, measure: Measure) -> Callable[[], Array] | Flux:
+    def _taker(self, state: State, measure: Measure) -> Taker:
         _, kind, subject, place = measure
         if isinstance(subject, str):
             return Flux(state.discretisation, subject, place, state.instant())
         if kind in ("min", "max"):
             return Extreme(self._observer, subject, place, 1 if kind == "max" else -1)
-        return Integral(self._observer, subject, place, kind == "mean")
+        return Integral(self._observer, subject, place)
 
-    def _look(self, state: State) -> Mapping[str, Callable[[], Array] | Flux]:
+    def _look(self, state: State) -> Mapping[str, Taker]:
         """Show the state to the observer, and return what takes each measure."""
         discretisation = state.discretisation
         if self._takers is None:
@@ -67,23 +69,47 @@ class Measures(Monitor):
         self._observer.look_at(state.polynomials if changes else [state.solution], state.time, fields)
         return self._takers
 
-    def _flux(self, state: State, flux: Flux) -> Array:
-        problem = state.discretisation.problem
+    def _fluxes(self, state: State, takers: Mapping[str, Taker]) -> dict[str, Callable[[], Array]]:
+        """What gives this rank's part of each, without communication."""
+        fluxes, problem = {k: v for k, v in takers.items() if isinstance(v, Flux)}, state.discretisation.problem
         if problem.transient and problem.model.time_derivatives == 1 and not state.step.length:
             # It is the mean over a step, and none has been taken.
-            return np.full((problem.dimension,) * state.solution.space.ranks[flux.field], np.nan)
-        return flux(self._scheme.stages(state))
+            ranks = state.solution.space.ranks
+            return {k: partial(np.full, (problem.dimension,) * ranks[flux.field], np.nan) for k, flux in fluxes.items()}
+        stages = self._scheme.stages(state) if fluxes else []
+        return {name: flux.over(stages) for name, flux in fluxes.items()}
 
-    def values(self, state: State) -> dict[str, Array]:
+    def own_parts(self, state: State) -> dict[str, Array]:
+        """By name, what the ranks add up for `from_totals`. All measures share one collective call."""
+        if not self._measures:
+            return {}
+        takers, comm = self._look(state), state.discretisation.comm
+        fluxes = self._fluxes(state, takers)
+        extremes = {name: taker for name, taker in takers.items() if isinstance(taker, Extreme)}
+        ends = np.cumsum([0, *(extreme.figures for extreme in extremes.values())])
+        with comm.together(ends[-1]) as maxima:
+            parts = {name: taker.own_sums() for name, taker in takers.items() if isinstance(taker, Integral)}
+            parts |= {name: own_part() for name, own_part in fluxes.items()}
+            for extreme, start, end in zip(extremes.values(), ends, ends[1:], strict=False):
+                maxima[start:end] = extreme.own_figures()
+        for (name, extreme), start, end in zip(extremes.items(), ends, ends[1:], strict=False):
+            parts[name] = np.where(comm.rank == 0, extreme.value(maxima[start:end]), 0.0)
+        return parts
+
+    def from_totals(self, totals: Mapping[str, Array]) -> dict[str, Array]:
         """By name: () or (dimension,)."""
-        takers = self._look(state) if self._measures else {}
-        return {
-            name: (self._flux(state, take) if isinstance(take, Flux) else take())[()] for name, take in takers.items()
-        }
+        values = {}
+        for name, kind, subject, _ in self._measures if totals else ():
+            value = totals[name]
+            if kind in ("integral", "mean") and not isinstance(subject, str):
+                value = (value[:-2] / (value[-1] if kind == "mean" else 1)).reshape(subject.shape)
+            values[name] = value[()]
+        return values
 
     def final_values(self, state: State) -> dict[str, Array]:
-        """The same, with a warning for each that is no number, or that the points do not resolve."""
-        values, warn, takers = self.values(state), state.discretisation.doubts.warn, self._takers or {}
+        """With a warning for each that is no number, or that the points do not resolve."""
+        values = self.from_totals(*state.discretisation.comm.sum_each([self.own_parts(state)]))
+        warn, takers = state.discretisation.doubts.warn, self._takers or {}
         for name, kind, _, _ in self._measures:
             if kind != "flux" and not np.isfinite(values[name]).all():
                 warn(

@@ -161,13 +161,15 @@ class Recorder:
         self._on_all([write], complete)
 
     @property
-    def has_unfinished_files(self) -> bool:
-        """The same on all ranks."""
-        return bool(self._unfinished)
+    def own_progress(self) -> int:
+        """The stages that this rank has written, or -1 after a failure. This alone is not collective."""
+        return -1 if self._background.failure else self._written
 
     def poll(self) -> None:
-        """Complete the files that all ranks have written, and raise if a write has failed."""
-        written = self._comm.min(-1 if self._background.failure else self._written)
+        self.advance(self._comm.min(self.own_progress))
+
+    def advance(self, written: int) -> None:
+        """Given the least progress of any rank, complete the files that all have written, or raise a failure."""
         if written < 0:
             self.failed = True
             with self._comm.together():

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,7 +20,14 @@ from lymph_mpi.parallel.timing import Clock
 T = TypeVar("T")
 _DONE, _FAILED, _ASKING = range(3)  # where a rank stands in a `together` block
 _OBJECTS, _BUFFERS = range(2)  # tags of messages
-_outermost_block: ContextVar["Communicator | None"] = ContextVar("outermost_block", default=None)
+
+
+class _Block(NamedTuple):
+    services: Services  # they stand for the group
+    figures: int  # how many its reductions carry beside where the ranks stand
+
+
+_outermost_block: ContextVar[_Block | None] = ContextVar("outermost_block", default=None)
 
 
 class Communicator:
@@ -164,7 +171,8 @@ class Communicator:
 
     def ask(self, service: Service, question: Array) -> Array:
         """The one way to communicate inside a `together` block. Any rank may, as often as it likes."""
-        self.max(_ASKING)
+        block = _outermost_block.get()
+        self.max(np.append(_ASKING, np.zeros(block.figures if block else 0)))
         answer = self._serve(self.services.number_of(service), question)
         if answer is None:
             raise InputError(
@@ -182,21 +190,32 @@ class Communicator:
         return answer
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        """Raise on all ranks what the block raises on any. The block itself must not communicate, except by `ask`."""
+    def together(self, figures: int = 0) -> Iterator[Array]:
+        """Raise on all ranks what the block raises on any. The block itself must not communicate, except by `ask`.
+
+        It gets an array of so many `figures`, which afterwards holds their maxima at no further call. A block without
+        any costs no call at all inside another of the same group.
+        """
+        outer, maxima = _outermost_block.get(), np.zeros(figures)
+        if outer and outer.services is self.services and not figures:
+            yield maxima
+            return
         failure: BaseException | None = None
-        opened = _outermost_block.set(_outermost_block.get() or self)
+        opened = _outermost_block.set(outer or _Block(self.services, figures))
         try:
-            yield
+            yield maxima
         except (Exception, SystemExit) as error:
             if self.size == 1:
                 raise
             failure = error
         finally:
             _outermost_block.reset(opened)
-        while (state := self.max(_DONE if failure is None else _FAILED)) == _ASKING:
+        if self.size == 1:
+            return
+        while (agreed := self.max(np.append(_DONE if failure is None else _FAILED, maxima)))[0] == _ASKING:
             self._serve()
-        if state == _DONE:
+        if agreed[0] == _DONE:
+            maxima[:] = agreed[1:]
             return
         failures = self.allgather(None if failure is None else portable(failure, self.rank))
         first = next(rank for rank, error in enumerate(failures) if error is not None)

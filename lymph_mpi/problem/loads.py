@@ -104,6 +104,7 @@ class Loads:
         self._known, self._rest_is_narrow = known, self._is_narrow(known)
         if opaque:
             self._rest, self._gate, self._rest_where = list(tables), ONE, assembler.everything
+        self._classify()
 
     def _pieces(self, data: Sequence[Values], label: str = "") -> list[Piece]:
         return list(pieces_of(self._assembler.materials, self._space.mesh.owned, data, label))
@@ -202,6 +203,8 @@ class Loads:
 
     def __call__(self, times: TimeAverage, at: Instant = START) -> Array:
         """The mean over these times, with coefficients at the instant."""
+        if self._is_sound:
+            return self.unchecked(times)
         vector, assembler = np.zeros(self._space.size), self._assembler
         with assembler.visiting(at, tables=self._rest):
             sizes = np.zeros(len(self._terms))
@@ -211,6 +214,9 @@ class Loads:
                         vector += weight * assembler.local_vector(self._form, self._rest_where, self._space)
                 sizes += weight * self._factors(time)
             self._add_terms(sizes, vector)
+        if self.is_separable:
+            self._is_sound = not self._varies
+            return vector
         # A pulse within a step may lie between the times that were tried.
         follow = self._rest_is_narrow or (times.rough and self._space.comm.any(self._rest_pieces))
         latest = self._known.latest = {time: found for time, found in self._known.latest.items() if time in times.times}
@@ -227,15 +233,17 @@ class Loads:
             if not abs(size) <= 1e-200:
                 vector[index] += size * values
 
-    @functools.cached_property
-    def _is_separable(self) -> bool:
-        """On all ranks."""
+    def _classify(self) -> None:
+        """Alike on all ranks. A separable load makes no collective call of its own inside a `together` block."""
         has_callable = any(uses_callable(term[0]) for term in self._terms)
-        return not self._space.comm.any(self._gate is not ZERO or self._rest_pieces or has_callable)
+        has_rest = self._gate is not ZERO or bool(self._rest_pieces) or has_callable
+        has_rest, self._varies = self._space.comm.max(np.array([has_rest, any(t[0].changes for t in self._terms)]))
+        self.is_separable = not has_rest
+        self._is_sound = False  # once constant data have been found finite
 
     def unchecked(self, times: TimeAverage) -> Array:
         """Separable data then need no collective call. The caller must notice if the result is not finite."""
-        if not self._is_separable:
+        if not self.is_separable:
             return self(times)
         vector, factors = np.zeros(self._space.size), tuple(term[0] for term in self._terms)
         with np.errstate(all="ignore"):

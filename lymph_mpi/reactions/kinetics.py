@@ -30,6 +30,7 @@ class Forecast(NamedTuple):
     middle: Array
     change: Array
     reaction: Array
+    sizes: dict[Any, float] | None = None  # of the unknowns at the start, if an earlier pass has found them
 
 
 class Interval(NamedTuple):
@@ -44,6 +45,7 @@ class Reacted(NamedTuple):
     settled: Array  # the cells in which a species is at rest before the step ends
     change: Array | None  # of the species, in those cells; None if no rank has any
     is_finite: bool  # on all ranks
+    sizes: dict[Any, float]
 
 
 def rate_scalars(discretisation: Discretisation, interval: Interval) -> tuple[dict[Any, Any], bool]:
@@ -89,12 +91,13 @@ class Kinetics:
         discretisation, space = self.discretisation, self.discretisation.space
         sampled = states[:, self._samples]
         scalars, is_averaged = rate_scalars(discretisation, interval)
-        scalars |= self._sizes(forecast.start, sampled) | {formulas.TOLERANCE.payload: self._tolerance}
+        sizes = forecast.sizes or self._sizes(forecast.start, sampled)
+        scalars |= sizes | {formulas.TOLERANCE.payload: self._tolerance}
         recipe = Recipe(formulas.explicit_step, (self._follows_trend,), sources is not None, is_averaged)
         fields = {"species": Field(space, forecast.middle)}
         fields |= {"changes": Field(space, forecast.change)} if self._follows_trend else {}
         given = {"states": states} | ({} if sources is None else {"sources": sources})
-        with discretisation.assembler.visiting(interval.at):
+        with discretisation.comm.together(2) as flags, discretisation.assembler.visiting(interval.at):
             swept = self._passes.fused(recipe, fields, given, scalars)
             stiff, settled = self._stiff_cells(swept, sampled, recipe, scalars)
             integrals, change, is_finite = swept.integrals, None, swept.is_finite
@@ -103,9 +106,10 @@ class Kinetics:
                 changes = self._substeps(points, forecast, given, swept, recipe, scalars)
                 integrals, change = (self._points.project(values, space) for values in (swept.rates, changes))
                 is_finite = bool(np.isfinite(integrals.sum() + swept.states.sum()))
-        fails, settles = discretisation.comm.max(np.array([not is_finite, len(settled)], dtype=float))
+            flags[:] = not is_finite, len(settled)
+        fails, settles = flags
         change = (np.zeros(space.size) if change is None else change) if settles else None
-        return Reacted(integrals, swept.states, settled, change, not fails)
+        return Reacted(integrals, swept.states, settled, change, not fails, sizes)
 
     def _stiff_cells(self, swept: Swept, sampled: Array, recipe: Recipe, scalars: dict) -> tuple[Array, Array]:
         """Those that need sub-steps, and those of them in which a species settles."""

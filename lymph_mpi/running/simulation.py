@@ -34,7 +34,7 @@ from lymph_mpi.problem.norms import errors
 from lymph_mpi.running.reporter import Reporter
 from lymph_mpi.running.restart import stored_case
 from lymph_mpi.running.setup import SetUp
-from lymph_mpi.running.stopping import Stopper
+from lymph_mpi.running.stopping import Stopper, reason_for
 from lymph_mpi.running.stored_state import saved_state
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.norm_field import SUFFIX, NormField
@@ -50,7 +50,7 @@ _LOOKS = 20  # in a run, for the checks that are too dear for every step
 
 
 class _Row(NamedTuple):
-    """Of the histories, until the ranks' parts of `integrals` and `probed` have been added up."""
+    """Of the histories, until the ranks' parts of `measures`, `integrals` and `probed` have been added up."""
 
     place: Mapping[str, Any]
     figures: dict[str, Any]
@@ -124,8 +124,14 @@ class Simulation(Monitor):
         """Returns the reason if it stops early."""
 
         def reason_to_stop() -> str | None:
+            """The same collective call tells how far all ranks have written."""
             self.doubts.enforce()
-            return self._stopper.reason()
+            if self.recorder is None:
+                return self._stopper.reason()
+            wish, behind = self.comm.max(np.array([self._stopper.own_wish(), -self.recorder.own_progress]))
+            with self.comm.clock("output"):
+                self.recorder.advance(-behind)
+            return reason_for(wish)
 
         self.scheme.algebra.reason_to_stop = self._stopper.reason
         self.controller.begin(self._resumed)
@@ -233,13 +239,10 @@ class Simulation(Monitor):
         row = place | self.sizes() | dict(self.scheme.history(state))
         with self.comm.clock("output"):
             if self.recorder and self.case.output.formats:
-                measures = self.measures.values(state) if self.case.schedule or self.adaptivity else {}
+                measures = self.measures.own_parts(state) if self.case.schedule or self.adaptivity else {}
                 self._waiting.append(_Row(place, row, measures, *self._own_numbers(state)))
-            is_due = not self.case.is_explicit or state.step.number % _ROWS_AT_ONCE == 0
-            if is_due:
+            if not self.case.is_explicit or state.step.number % _ROWS_AT_ONCE == 0:
                 self._write_rows()
-            if self.recorder and (is_due or self.recorder.has_unfinished_files):
-                self.recorder.poll()
         self.reporter.progress(row, self._last_number)
         self._stopper.show(state.step.number, state.time, self.outputs)
 
@@ -247,13 +250,13 @@ class Simulation(Monitor):
         waiting, self._waiting = self._waiting, []
         if self.recorder is None:
             return
-        totals = self.comm.sum_each([part for own in waiting for part in (own.integrals, own.probed)])
-        for own, integrals, probed in zip(waiting, totals[::2], totals[1::2], strict=True):
+        totals = self.comm.sum_each([part for own in waiting for part in (own.measures, own.integrals, own.probed)])
+        for own, measures, integrals, probed in zip(waiting, totals[::3], totals[1::3], totals[2::3], strict=True):
             row = own.figures
             if self.case.schedule or self.adaptivity:
                 for name, value in integrals.items():
                     row |= columns(f"integral_{name}", value)
-                for name, value in own.measures.items():
+                for name, value in self.measures.from_totals(measures).items():
                     row |= measure_columns(name, value)
                 self.recorder.add_row(HISTORY, row)
             if probed:

@@ -86,7 +86,11 @@ class Stopper:
         self.callback, self._wished = None, False
 
     def reason(self) -> str | None:
-        """To be asked between steps or iterations. It leaves time for one more and for the snapshot. Collective."""
+        """Collective."""
+        return reason_for(self._comm.max(self.own_wish()))
+
+    def own_wish(self) -> int:
+        """To be asked between steps or iterations. It leaves time for one more and for the snapshot."""
         now = monotonic()
         self._longest, self._asked = max(self._longest, now - (self._asked or now)), now
         self._allow(max(self._grace, _GRACE_IN_STEPS * self._longest))
@@ -96,5 +100,9 @@ class Stopper:
             with contextlib.suppress(OSError):
                 (self.folder / STOP).unlink()
                 code = _FILE
-        code = self._comm.max(_CALLBACK if self._wished else code)
-        return _REASONS[code] if code in _REASONS else signal.Signals(code).name
+        return _CALLBACK if self._wished else code
+
+
+def reason_for(wish: int) -> str | None:
+    """Given the largest of the ranks' wishes."""
+    return _REASONS[wish] if wish in _REASONS else signal.Signals(wish).name

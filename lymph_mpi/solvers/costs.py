@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lymph_mpi.arrays import groups
+from lymph_mpi.arrays import Array, groups
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.solvers.settings import Task
 from lymph_mpi.solvers.structure.rows import stiffness_over_mass
@@ -48,8 +48,21 @@ def _separators(space: Space) -> tuple[float, float]:
     for level, where in groups(np.frexp(leaf[first] ^ leaf[second])[1] * (space.sizes[second] > 0)):
         height[first[where]] = level
     node = (leaf[: mesh.owned] + (1 << depth)) >> height
-    sizes = space.comm.sum(np.bincount(node, space.sizes[: mesh.owned], 2 << depth).astype(float))
-    return float(sizes @ sizes), float(sizes**2 @ sizes)
+    # A separator is added up by the rank that has the first cell of the part which it cuts.
+    first_row = -(-((node << height) - (1 << depth)) * count >> depth)
+    parts = {
+        rank: _added_up(node[where], space.sizes[where])
+        for rank, where in groups(np.searchsorted(mesh.cuts, first_row, side="right") - 1)
+    }
+    _, sizes = _added_up(*np.hstack([np.zeros((2, 0)), *space.comm.exchange(parts).values()]))
+    squares, cubes = space.comm.sum(np.array([sizes @ sizes, sizes**2 @ sizes]))
+    return float(squares), float(cubes)
+
+
+def _added_up(keys: Array, values: Array) -> Array:
+    """(2, distinct keys): each key, and the sum of its values."""
+    distinct, positions = np.unique(keys, return_inverse=True)
+    return np.array([distinct, np.bincount(positions, values, len(distinct))], dtype=float)
 
 
 def estimate(matrix: BlockMatrix, task: Task) -> tuple[dict[str, Cost], float]:

@@ -82,13 +82,10 @@ class Field:
         return cls(space, coefficients)
 
     def integral(self) -> Any:
-        """Of a field with one name: the first basis function is constant and the others have zero mean. Collective."""
-        space, (rank,) = self.space, self.space.ranks.values()
-        _refuse_inside_block(space.comm)
-        cells = np.flatnonzero(space.sizes[: space.mesh.owned])
-        first = self.coefficients[space.offsets[cells, None] + np.arange(space.mesh.dimension**rank)]
-        total = space.comm.sum(np.sqrt(space.mesh.measure[cells]) @ first)
-        return total if rank else float(total[0])
+        """Of a field with one name. Collective."""
+        _refuse_inside_block(self.space.comm)
+        total = self.space.comm.sum(own_integral(self))
+        return total if np.ndim(total) else float(total)
 
     def at(self, points: Points) -> Array:
         """Of a field with one name, at points of local cells: (n, components), NaN if absent."""
@@ -239,3 +236,12 @@ def _refuse_inside_block(comm: Communicator) -> None:
             "A callable or kernel uses a Field that is spread over the ranks, and cannot reach the others from there. "
             "Beforehand, on all ranks of the field, take `u = u.gathered()`, and use that copy."
         )
+
+
+def own_integral(field: Field) -> Array:
+    """On this rank's cells: () or (components,). Only the first basis function has a mean, and it is constant."""
+    space, (rank,) = field.space, field.space.ranks.values()
+    cells = np.flatnonzero(space.sizes[: space.mesh.owned])
+    first = field.coefficients[space.offsets[cells, None] + np.arange(space.mesh.dimension**rank)]
+    total = np.sqrt(space.mesh.measure[cells]) @ first
+    return total if rank else total[0]

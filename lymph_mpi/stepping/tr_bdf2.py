@@ -103,7 +103,8 @@ class TrBdf2(FirstOrderScheme):
         error = _FORECAST_ERROR * _local_error(length, known if predicted else None, slope, last_slope)
         errors = [Field(start.solution.space, error)]
         if start.states:
-            forecast = Forecast(old.species, (old.species + end.species) / 2, change, _mean(forcing, last_forcing))
+            halfway = (old.species + end.species) / 2
+            forecast = Forecast(old.species, halfway, change, _mean(forcing, last_forcing), early.sizes)
             whole = self._react(
                 start, forecast, old.states, length, self.data_times(start, step, step.start, step.end, 0.5)
             )
