@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from lymph_mpi.parallel.launch import limit_threads
 
 limit_threads()
-__version__ = "1.0.0"
+__version__ = "3.0.0"
 
 if TYPE_CHECKING:
     from lymph_mpi.api import *  # noqa: F403

@@ -67,12 +67,15 @@ def shrunk(example):
     """The arguments that run an example for a few steps on a small mesh."""
     case = tomllib.loads((ROOT / "lymph_mpi" / "examples" / f"{example}.toml").read_text())
     arguments = ["run", example, "-o", "results"]
+    if example == "cardiac-slab":
+        arguments += ["--set", "solver.kernels=compiled"]
     if case["mesh"].get("voronoi", 0) > 200:
         arguments += ["--set", f"mesh.voronoi={200 + case['mesh'].get('agglomerate', 0)}"]
     if len(case["mesh"].get("box", ())) == 3:
         arguments += ["--set", "space.degree=2", *["--set", "adapt.max_degree=2"] * ("adapt" in case)]
-    if "time" in case:
-        arguments += ["--set", f"time.end={case['time'].get('start', 0) + STEPS * case['time']['step']}"]
+    if time := case.get("time"):
+        end = time.get("start", 0) + STEPS * time.get("step", time["end"] / 1000)
+        arguments += ["--set", f"time.end={end}", *["--set", f"output.interval={end}"] * ("step" not in time)]
     return arguments
 
 
@@ -102,6 +105,8 @@ def test_example_runs_without_mpi_or_petsc(bare, example, tmp_path):
     assert result["unknowns"] > 0
     if example == "poisson-cube":
         assert_solves_the_cube(tmp_path)
+    if example == "cardiac-slab":
+        assert result["kernels"] == "compiled"
 
 
 def assert_solves_the_cube(folder):
@@ -114,13 +119,16 @@ def assert_solves_the_cube(folder):
 
 def test_a_git_url_installs_and_runs_a_solid(tmp_path_factory):
     source, elsewhere = copy_of_source(tmp_path_factory.mktemp("repository")), tmp_path_factory.mktemp("elsewhere")
+    heart = tmp_path_factory.mktemp("heart")
     git = ["git", "-c", "user.name=Test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
     for command in (["init"], ["add", "."], ["commit", "--no-verify", "-m", "All"]):
         call(*git, *command, folder=source)
     with installed(f"git+{source.as_uri()}", tmp_path_factory.mktemp("from-git")) as run:
         shutil.rmtree(source)
         run("lymph-mpi", *shrunk("poisson-cube"), folder=elsewhere)
+        run("lymph-mpi", *shrunk("cardiac-slab"), folder=heart)
     assert_solves_the_cube(elsewhere)
+    assert summary(heart)["kernels"] == "compiled"
 
 
 @pytest.mark.parametrize("example", ["poisson", "fisher-wave"])
