@@ -58,7 +58,8 @@ def offered():
 
 def state_of(folder):
     state = lm.Snapshot(folder)
-    values = {name: np.nan_to_num(state.evaluate(name, POINTS)).ravel().tolist() for name in state.fields}
+    points = [[*point, 0.4][: len(state.mesh["box"])] for point in POINTS]
+    values = {name: np.nan_to_num(state.evaluate(name, points)).ravel().tolist() for name in state.fields}
     return {"step": state.step, "time": state.time, "degrees": state.degrees.tolist(), "values": values}
 
 

@@ -1,4 +1,4 @@
-"""What release 1 offered still exists, and what it stored opens and resumes to its numbers."""
+"""What each release offered still exists, and what it stored opens and resumes to its numbers."""
 
 import csv
 import json
@@ -13,12 +13,13 @@ from promises.recording import MESH_SETTINGS, POINTS, offered, shape_of, state_o
 import lymph_mpi as lm
 from lymph_mpi.cli.main import main
 
-RELEASE = Path(__file__).with_name("release-1")
-RUNS = ["steady", "adaptive", "published-rule", "fitzhugh-nagumo", "waves"]
+HERE = Path(__file__).parent
+RELEASES = ["release-1", "release-2"]
+RUNS = sorted(str(path.parent.relative_to(HERE)) for path in HERE.glob("*/*/case.toml"))
 
 
 def expected(name):
-    return json.loads((RELEASE / name / "expected.json").read_text())
+    return json.loads((HERE / name / "expected.json").read_text())
 
 
 def assert_same_state(found, wanted, tolerance):
@@ -29,20 +30,21 @@ def assert_same_state(found, wanted, tolerance):
         np.testing.assert_allclose(found["values"][name], values, 0, tolerance * np.abs(values).max(), err_msg=name)
 
 
-def test_every_name_member_argument_and_flag_remains():
-    promised = set((RELEASE / "names.txt").read_text().splitlines())
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_member_argument_and_flag_remains(release):
+    promised = set((HERE / release / "names.txt").read_text().splitlines())
     assert {"run(case at 0)", "Mesh.points", "Model.logistic_terms", "lymph-mpi run --resume"} <= promised
     assert sorted(promised - offered()) == []
 
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_snapshot_gives_the_values_that_were_stored(name):
-    assert_same_state(state_of(RELEASE / name / "stored"), expected(name)["stored"], 1e-11)
+    assert_same_state(state_of(HERE / name / "stored"), expected(name)["stored"], 1e-11)
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", [name for name in RUNS if "solid" not in name])
 def test_a_snapshot_is_exported_with_its_values(name, tmp_path):
-    stored = RELEASE / name / "stored"
+    stored = HERE / name / "stored"
     assert main(["export", str(stored), "-o", str(tmp_path / "state.vtu")]) == 0
     (points, _, exported, _), state = read_grid(tmp_path / "state.vtu"), lm.Snapshot(stored)
     assert set(exported) >= set(state.fields)
@@ -59,43 +61,45 @@ def test_a_snapshot_is_exported_with_its_values(name, tmp_path):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", [name for name in RUNS if name != "adaptive"])
+@pytest.mark.parametrize("name", [name for name in RUNS if "adaptive" not in name])
 def test_a_run_resumes_to_the_numbers_of_the_release(name, comm, folder):
-    stored, wanted = RELEASE / name / "stored", expected(name)
+    stored, wanted = HERE / name / "stored", expected(name)
     copy = comm.on_root(lambda: shutil.copytree(stored, folder / "out"))
-    summary = lm.run(RELEASE / name / "case.toml", copy, resume=True, quiet=True).summary
+    summary = lm.run(HERE / name / "case.toml", copy, resume=True, quiet=True).summary
     assert_same_state(state_of(copy), wanted["resumed"], 1e-7)
     assert set(summary) >= set(json.loads((stored / "summary.json").read_text()))
     for field, integral in wanted["integrals"].items():
         assert summary["integrals"][field] == pytest.approx(integral, rel=1e-6)
     # The old rows stay as they were, in the same file: a run that started afresh would write its own.
-    for history in stored.glob("*.csv") if name != "steady" else ():
+    for history in stored.glob("*.csv") if "steady" not in name else ():
         before, after = (list(csv.reader(path.read_text().splitlines())) for path in (history, copy / history.name))
         assert after[: len(before)] == before
         assert [int(row[0]) for row in after[1:]] == list(range(9))
     assert (
-        name == "steady"
+        "steady" in name
         or (copy / "snapshots/step-000004.h5").read_bytes() == (stored / "snapshots/step-000004.h5").read_bytes()
     )
 
 
 @pytest.mark.mpi
-def test_the_default_adaptive_rule_resumes_at_least_as_accurately(comm, folder):
-    """It now checks every step, so it may choose other degrees than the release did. `slack = 0` may not."""
-    copy = comm.on_root(lambda: shutil.copytree(RELEASE / "adaptive/stored", folder / "out"))
-    lm.run(RELEASE / "adaptive/case.toml", copy, resume=True, quiet=True)
-    assert (copy / "probes.csv").read_text().startswith((RELEASE / "adaptive/stored/probes.csv").read_text())
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_default_adaptive_rule_resumes_at_least_as_accurately(release, comm, folder):
+    """It may choose other degrees than the release did. `slack = 0` may not."""
+    copy = comm.on_root(lambda: shutil.copytree(HERE / release / "adaptive/stored", folder / "out"))
+    lm.run(HERE / release / "adaptive/case.toml", copy, resume=True, quiet=True)
+    assert (copy / "probes.csv").read_text().startswith((HERE / release / "adaptive/stored/probes.csv").read_text())
     x, y = np.transpose(POINTS)
     now, then = (
         np.abs(state["values"]["u"] - np.exp(-3 * (x - 0.4) ** 2 - 2 * y)).max()
-        for state in (state_of(copy), expected("adaptive")["resumed"])
+        for state in (state_of(copy), expected(f"{release}/adaptive")["resumed"])
     )
     assert now <= 1.001 * then < 1e-2
 
 
 @pytest.mark.parametrize("suffix", ["h5", "vtu", "vtk", None], ids=lambda suffix: suffix or "generated again")
-def test_a_mesh_has_the_same_cells_and_groups(suffix):
-    mesh = lm.read_mesh(RELEASE / "meshes" / f"plate.{suffix}") if suffix else lm.voronoi_mesh(**MESH_SETTINGS)
-    found, wanted = shape_of(mesh), expected("meshes")
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_mesh_has_the_same_cells_and_groups(release, suffix):
+    mesh = lm.read_mesh(HERE / release / "meshes" / f"plate.{suffix}") if suffix else lm.voronoi_mesh(**MESH_SETTINGS)
+    found, wanted = shape_of(mesh), expected(f"{release}/meshes")
     np.testing.assert_allclose(found.pop("sums"), wanted.pop("sums"), atol=1e-9)
     assert found == wanted
