@@ -14,7 +14,6 @@ from lymph_mpi.model.model import Model
 from lymph_mpi.model.rates import reacts
 from lymph_mpi.space.field import Field
 from lymph_mpi.stepping.roles import Monitor, Saved
-from lymph_mpi.stepping.scheme import Scheme
 from lymph_mpi.stepping.state import Attempt, State, Step
 
 _DEPTH = 0.01  # of the field's maximum
@@ -24,8 +23,8 @@ _EXTENT = 2e-3  # of its integral. Without a reaction, a smaller undershoot stay
 class NegativeValues(Monitor):
     """A jump in the data leaves an undershoot that soon fades. It counts if it lasts, or is there at the end."""
 
-    def __init__(self, model: Model[Any], scheme: Scheme, is_due: Callable[[Step], bool]) -> None:
-        self._scheme, self._is_due, self._reacts = scheme, is_due, reacts(model)
+    def __init__(self, model: Model[Any], is_due: Callable[[Step], bool]) -> None:
+        self._is_due, self._reacts = is_due, reacts(model)
         names = [*model.fields, *model.local_fields] if model.keeps_sign else []
         self._largest = dict.fromkeys(names, 0.0)  # so far, of the fields that are still watched
         self._was_negative: set[str] = set()
@@ -49,7 +48,7 @@ class NegativeValues(Monitor):
     def _look(self, state: State, last: bool) -> None:
         if not self._largest:
             return
-        signs, discretisation = Signs(state, self._scheme), state.discretisation
+        signs, discretisation = Signs(state.discretisation, state.time, state.polynomials), state.discretisation
         species = state.solution.parts()
         for name in list(self._largest):
             # Where the data themselves are negative, asking them is far cheaper than searching half of the cells.

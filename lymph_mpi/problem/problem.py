@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.errors import InputError, LymphError, suggestion
+from lymph_mpi.expressions.below_zero import continued_coefficient, continued_rate
 from lymph_mpi.expressions.coefficient import Coefficient, read_coefficient, with_normal
 from lymph_mpi.expressions.graph import Expression, variable
 from lymph_mpi.expressions.variables import COORDINATES, Solution
@@ -48,6 +49,7 @@ class Problem:
     initial: Mapping[str, Coefficient] = field(default_factory=dict)
     point_sources: Sequence[PointSource] = ()
     span: tuple[float, float] = (0.0, 0.0)  # the start and the end in time
+    floors: Mapping[str, float] = field(default_factory=dict)  # of fields that stay non-negative: as good as zero
     _tables: dict[Any, Values] = field(default_factory=dict)
 
     @property
@@ -178,7 +180,16 @@ class Problem:
         )
         if not is_data and "t" in value.names:
             value = value.map(at_material_time)
+        value = self._continued(value, is_data)
         return value.as_matrix(self.dimension) if parameter.rank == 2 else value
+
+    def _continued(self, value: Coefficient, is_data: bool) -> Coefficient:
+        """With a value for the undershoots of the fields that stay non-negative."""
+        if value.fields.isdisjoint(self.floors):
+            return value
+        if is_data:
+            return value.map(lambda entry: continued_rate(entry, self.floors, self.model.local_fields))
+        return value.map(lambda entry: continued_coefficient(entry, self.floors))
 
     def _complete(
         self, given: Mapping[str, tuple[str, Any]], parameters: Mapping[str, Parameter], of: str, on_faces: bool = False
@@ -305,7 +316,7 @@ class Problem:
                     raise InputError(
                         f"{full_name} fixes the solution, so it cannot depend on it. Use a Robin condition."
                     )
-                values[label] = replace(read, on_boundary=True)
+                values[label] = replace(self._continued(read, is_data=True), on_boundary=True)
             values["loads"] += (label,)
             if condition.essential and key in self.solution_symbols:
                 values["held values"] = values.get("held values", {}) | {key: values[label].map(at_material_time)}

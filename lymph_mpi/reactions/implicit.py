@@ -9,6 +9,7 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix, combine
 from lymph_mpi.assembly.trilinear import TrilinearTensor
 from lymph_mpi.errors import Divergence
+from lymph_mpi.expressions.below_zero import DEEPEST
 from lymph_mpi.kernels.forms import Form
 from lymph_mpi.kernels.instant import Instant, TimeAverage
 from lymph_mpi.kernels.points import Varies
@@ -157,4 +158,12 @@ class ReactionStage:
             if self._reaction.logistic_parts is None:
                 return self.slope(u)
             tensor, linear, b = self._reaction.logistic_parts
-            return combine([(1.0, linear), (1.0, tensor.contract(Field(tensor.space, b * u)))])
+            terms = [(1.0, linear), (1.0, tensor.contract(Field(tensor.space, b * u)))]
+            if self._discretisation.problem.floors:
+                terms.append((1.0, self._of_undershoots(Field(tensor.space, np.maximum(b, 0) * u))))
+            return combine(terms)
+
+    def _of_undershoots(self, product: Field) -> BlockMatrix:
+        """What the rate's turn below zero adds to the matrix of the `product` b u. No tensor gives that."""
+        points = self._passes.points
+        return points.matrix({(0, 0): -(1 + 1 / DEEPEST) * np.minimum(points.evaluate(product)[0], 0)}, product.space)

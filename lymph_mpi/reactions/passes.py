@@ -50,7 +50,8 @@ class Programs:
     def system(self, table: Values) -> RateSystem:
         """The problem keeps its tables, so they can be told by their identity."""
         if id(table) not in self._systems:
-            self._systems[id(table)] = rate_system(self.problem.model, table, self.problem.dimension)
+            problem = self.problem
+            self._systems[id(table)] = rate_system(problem.model, table, problem.dimension, problem.floors)
         return self._systems[id(table)]
 
     def program(self, table: Values, recipe: Recipe) -> Program:

@@ -1,7 +1,7 @@
 """The rates of any model in one material, as formulas with a sparse Jacobian and a kind for each state."""
 
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -10,6 +10,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.points import POINT, CellPoints
+from lymph_mpi.expressions.below_zero import without_runaway
 from lymph_mpi.expressions.calculus import derivative, is_linear_in
 from lymph_mpi.expressions.evaluation import evaluate
 from lymph_mpi.expressions.graph import ZERO, Expression, constant, replaced, variable
@@ -111,7 +112,7 @@ def _averaged(formula: Expression) -> Expression:
     return Expression("call", (variable(SETTING), *map(variable, names)), mean)
 
 
-def rate_system(model: Model[Any], table: Values, dimension: int) -> RateSystem:
+def rate_system(model: Model[Any], table: Values, dimension: int, non_negative: Collection[str] = ()) -> RateSystem:
     rates = Rates(model)
     unknowns = tuple(variable(Solution(name)) for name in rates.names)
     if not has_formulas(model):
@@ -119,6 +120,9 @@ def rate_system(model: Model[Any], table: Values, dimension: int) -> RateSystem:
     fields = FormulaBatch(table, dimension, {})
     found = (np.asarray(rate, dtype=object).item() for rate in rates([lifted(u) for u in unknowns], fields))
     formulas = tuple(map(constant, found))
+    for k, name in enumerate(model.fields):
+        if name in non_negative:
+            formulas = tuple(without_runaway(formulas, k, unknowns[k]))
     jacobian = {
         (of, by): slope
         for of, rate in enumerate(formulas)

@@ -15,6 +15,7 @@ from lymph_mpi.case.settings import Case
 from lymph_mpi.case.statement import state_problem
 from lymph_mpi.checks.selections import check_selections
 from lymph_mpi.checks.sharp_coefficients import check_sharp_coefficients
+from lymph_mpi.checks.signs import with_undershoots_continued
 from lymph_mpi.checks.solids import check_static_damping
 from lymph_mpi.checks.staircase import check_staircase
 from lymph_mpi.compiled.machine import Machine, this_machine
@@ -195,6 +196,8 @@ def discretised(
     if case.initial_from is not None and snapshot is None:
         problem.initial = {**initial_from(case, discretisation, note), **problem.initial}
     start_cells(case, discretisation, note, resumed=snapshot is not None)
+    if not case.cell_model:  # its states stay within their ranges, and it has too many rates to try
+        discretisation = with_undershoots_continued(discretisation)
     check_selections(discretisation)
     if not case.refines:
         check_sharp_coefficients(discretisation)

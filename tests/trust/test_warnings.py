@@ -36,8 +36,9 @@ def test_a_warning_comes_once_on_all_ranks_and_survives_a_restart(folder, capsys
 
 @pytest.mark.mpi
 def test_a_run_that_fails_on_a_coarse_mesh_does_not_blame_the_step(folder):
+    case = SEEDED | {"model": "reaction-diffusion", "material": [{"diffusivity": 1e-4, "f": "u*(u^3 - 1)"}]}
     with pytest.raises(lm.RunError, match="too coarse") as failure:
-        lm.run(SEEDED, folder, overrides={"time.end": 20, "time.step": 0.4, "solver.max_iterations": 40}, quiet=True)
+        lm.run(case, folder, overrides={"time.end": 20, "time.step": 0.4, "solver.max_iterations": 40}, quiet=True)
     assert "time.step" not in str(failure.value)
     assert json.loads((folder / "summary.json").read_text())["warnings"][0]["kind"] == "negative"
 
