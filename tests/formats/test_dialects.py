@@ -100,8 +100,6 @@ def test_nastran_continues_a_card_on_a_line_with_a_blank_first_field(read):
     ("card", "said"),
     [
         ("GRDSET,,4", "coordinate system 4, which GRDSET"),
-        ("GRDSET,,4\nCORD2R,4,4,0.,0.,0.,0.,0.,1.\n,1.,0.,0.", "rests on itself"),
-        ("GRDSET,,4\nCORD2R,4,,0.,0.,0.,0.,0.,1.\n,0.,0.,2.", "lie on a line"),
         ("CIHEX1,2,1,1,2,3,4", "CIHEX1 is not supported, and there are 1"),
         ("=,*1,=,*1,*1,*1,*1", "replicated"),
         ("SELOC,2,1,2,3,4,5,6", "moves or copies"),
@@ -116,23 +114,6 @@ def test_no_card_of_nastran_is_dropped_in_silence(read, card, said):
     except lm.InputError as error:
         message = str(error)
     assert said in message
-
-
-def test_nastran_places_nodes_by_their_coordinate_systems(read):
-    """System 1 is moved to (1, 2, 3), with its z along x and its x along y. System 2 is on the axes of system 1."""
-    cards = [
-        "CORD2C,1,,1.,2.,3.,5.,2.,3.\n,7.,9.,3.",
-        "CORD2S,2,1,0.,0.,0.,0.,0.,1.\n,1.,0.,0.",
-        "CORD1R,3,1,2,3",
-        "GRDSET,,1",
-        "GRID,1,0,1.,2.,3.",
-        "GRID,2,,2.,90.,0.",
-        "GRID,3,2,3.,90.,0.",
-        "GRID,4,3,0.,-4.,0.",
-        "CTETRA,1,1,1,2,3,4",
-    ]
-    mesh = read("a.bdf", "\n".join([*cards, "ENDDATA\n"]))
-    assert sorted(mesh.points.round(12).tolist()) == [[1, 2, 3], [1, 2, 5], [1, 5, 3], [5, 2, 3]]
 
 
 def test_nastran_keeps_a_superelement_that_precedes_the_main_bulk_data(read):

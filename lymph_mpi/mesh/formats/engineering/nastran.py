@@ -10,9 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.special import cosdg, sindg
 
-from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.formats.parsing import elements, volumes
 from lymph_mpi.mesh.formats.parsing.damage import AXISYMMETRIC, not_periodic
@@ -50,7 +48,6 @@ _NO_ELEMENTS = re.compile(r"C(ORD\w+|AERO\d|ONVM?|LOAD|REEP|SET1?|SUP\w+|SSCHD|B
 _CONSTRAINTS = re.compile(r"MPC|RBE[123]|RBAR1?|RROD|RSPLINE|RSSCON|RTRPLT1?")
 _ARRAY = "nastran:ref"
 _SPAN = 2**36
-_DEEPEST_SYSTEM = 50
 _SUPERELEMENT = re.compile(r"\s*BEGIN(?:\s+BULK)?\s+SUPER?[\s=]*(\d{1,8})")
 _GLUE = ("BGSET", "BGADD")
 _REAL = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[ED]([-+]?\d+)|([-+]\d+))?")
@@ -91,9 +88,6 @@ class _Card:
         if found is None:
             raise self.error(f"{self.text(field)[:30]!r} is not a number. Correct it, and check the columns.")
         return float(f"{found[1]}e{found[2] or found[3] or 0}")
-
-    def point(self, first: int) -> Array:
-        return np.array([self.real(field) for field in range(first, first + 3)])
 
 
 def _lines(text: str, path: Path, top: Path, includes: Includes, start: int = 0) -> Iterator[tuple[str, int, str]]:
@@ -204,71 +198,6 @@ def _unread(cards: list[_Card], raw: RawMesh) -> None:
         raw.warnings.append(AXISYMMETRIC)
 
 
-class _Systems:
-    """Coordinate systems. Each is given by its origin, a point on its z axis and one in its xz plane."""
-
-    def __init__(self, cards: list[_Card]) -> None:
-        self._defaults = {card.part: card.integer(1, 0) for card in cards if card.name == "GRDSET"}
-        self._grids = {card.node(0): card for card in cards if card.name == "GRID"}
-        # By superelement and number, the card and the field at which the definition starts
-        self._defined = {
-            (card.part, card.integer(first)): (card, first)
-            for card in cards
-            if re.fullmatch(r"CORD[12][RCS]", card.name)
-            for first in ((0, 4) if card.name[4] == "1" and card.text(4) else (0,))
-        }
-        self._frames: dict[tuple[int, int], tuple[Array, Array]] = {}
-        self._open: list[tuple[int, int]] = []
-
-    def in_basic(self, grid: _Card, coordinates: Array) -> Array:
-        return self._placed(grid, grid.integer(1, self._defaults.get(grid.part, 0)), coordinates)
-
-    def _placed(self, user: _Card, system: int, coordinates: Array) -> Array:
-        if not system:
-            return coordinates
-        if (key := (user.part, system)) not in self._defined:
-            through = ", which GRDSET gives it" if user.name == "GRID" and not user.text(1) else ""
-            raise user.error(
-                f"this {user.name} is in the coordinate system {system}{through}, and no CORD1 or CORD2 card defines "
-                "that. Add one, or export global coordinates."
-            )
-        origin, axes = self._frame(key)
-        return origin + _rectangular(self._defined[key][0].name[-1], coordinates) @ axes
-
-    def _frame(self, key: tuple[int, int]) -> tuple[Array, Array]:
-        """The origin, and the axes as rows."""
-        if key not in self._frames:
-            card, first = self._defined[key]
-            if key in self._open or len(self._open) > _DEEPEST_SYSTEM:
-                raise card.error(f"this {card.name} rests on itself, or on too many others. Export global coordinates.")
-            self._open.append(key)
-            origin, on_z, in_xz = (self._defining_point(card, first, k) for k in range(3))
-            self._open.pop()
-            z, y = on_z - origin, np.cross(on_z - origin, in_xz - origin)
-            if not np.linalg.norm(y) > 1e-12 * np.linalg.norm(z) * np.linalg.norm(in_xz - origin):
-                raise card.error(f"the three points of this {card.name} lie on a line. Correct them.")
-            axes = np.array([np.cross(y, z), y, z])
-            self._frames[key] = origin, axes / np.linalg.norm(axes, axis=1, keepdims=True)
-        return self._frames[key]
-
-    def _defining_point(self, card: _Card, first: int, k: int) -> Array:
-        if card.name[4] == "2":
-            return self._placed(card, card.integer(1, 0), card.point(2 + 3 * k))
-        if (grid := self._grids.get(card.node(first + 1 + k))) is None:
-            raise card.error(f"this {card.name} uses node {card.integer(first + 1 + k)}, and no GRID has it. Add it.")
-        return self.in_basic(grid, grid.point(2))
-
-
-def _rectangular(kind: str, coordinates: Array) -> Array:
-    """From those of the kind R, C (radius, azimuth, z) or S (radius, angle from z, azimuth). Angles are in degrees."""
-    radius, second, third = coordinates
-    if kind == "C":
-        return np.array([radius * cosdg(second), radius * sindg(second), third])
-    if kind == "S":
-        return radius * np.array([sindg(second) * cosdg(third), sindg(second) * sindg(third), cosdg(second)])
-    return coordinates
-
-
 def read(data: bytes, path: Path) -> RawMesh:
     cards = _cards(data, path)
     _refuse_what_is_not_listed(cards)
@@ -277,7 +206,7 @@ def read(data: bytes, path: Path) -> RawMesh:
     if not grids or all(_ELEMENTS[card.name][0] == elements.LINE for card in listed):
         raise InputError("It has no GRID, or no shell, plane or solid elements. Give the file that holds the mesh.")
     labels = np.array([card.node(0) for card in grids])
-    points = np.array([card.point(2) for card in grids])
+    points = np.array([[card.real(field) for field in (2, 3, 4)] for card in grids])
     for k in np.flatnonzero((points != points[look_up(labels, labels)]).any(axis=1))[:1]:
         raise grids[k].error(f"two nodes in different places have the number {labels[k] % _SPAN}. Renumber them.")
 
@@ -289,9 +218,11 @@ def read(data: bytes, path: Path) -> RawMesh:
     for k in np.flatnonzero(nodes < 0)[:1]:
         card = listed[np.searchsorted(np.cumsum(counts), k, "right")]
         raise card.error(f"this {card.name} uses node {wanted[k] % _SPAN}, out of range: no GRID has it. Add it.")
-    systems = _Systems(cards)
+    default = next((card.integer(1, 0) for card in cards if card.name == "GRDSET"), 0)
     for k in np.unique(nodes):
-        points[k] = systems.in_basic(grids[k], points[k])
+        if system := grids[k].integer(1, default):
+            through = "" if grids[k].text(1) else ", which GRDSET gives it"
+            raise grids[k].error(f"the node is in the coordinate system {system}{through}. Export global coordinates.")
 
     properties = np.array([card.integer(1, 0) for card in listed])
     if properties.any():
