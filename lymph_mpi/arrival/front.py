@@ -14,6 +14,7 @@ from lymph_mpi.space.space import Space
 
 _WAITING, _CROSSING, _CROSSED, _SETTLED = range(4)  # a settled cell has its polynomial, or lacks the field
 _HALVINGS = 7
+_MOST_KEPT = 4_000_000  # values of the basis at the nodes
 _LATELY = 1e-3  # of the run so far
 
 
@@ -53,6 +54,30 @@ def _at_nodes(table: Array, coefficients: Ragged, cells: Array, components: int)
     return table @ own.reshape(len(cells), -1, components)
 
 
+class _NearTables:
+    """Like `_tables`, but it keeps those of the last step's cells. A front takes many steps to cross one."""
+
+    def __init__(self) -> None:
+        self._nodes = self._cells = self._degrees = self._table = np.zeros(0, dtype=np.int64)
+
+    def __call__(self, space: Space, cells: Array, nodes: Array, degrees: Array) -> Any:
+        shape = len(cells), nodes.shape[1], space.basis.modes(int(degrees.max(initial=1)))
+        if not 0 < np.prod(shape) < _MOST_KEPT:
+            return _tables(space, cells, nodes, degrees)
+        places, is_known = np.zeros_like(cells), np.zeros(len(cells), dtype=bool)
+        if nodes is self._nodes:
+            places = np.searchsorted(self._cells, cells).clip(max=len(self._cells) - 1)
+            is_known = (self._cells[places] == cells) & (self._degrees[places] == degrees)
+        if not is_known.all() or len(cells) < len(self._cells):
+            table, new = np.zeros(shape), np.flatnonzero(~is_known)
+            if is_known.any():
+                table[is_known, :, : self._table.shape[2]] = self._table[places[is_known], :, : shape[2]]
+            for rows, part in _tables(space, cells[new], nodes, degrees[new]):
+                table[new[rows], :, : part.shape[2]] = part
+            self._nodes, self._cells, self._degrees, self._table = nodes, cells, degrees, table
+        return [(slice(None), self._table)]
+
+
 class Front:
     """`cells` has a row for each owned cell, and travels with the cells. Nothing here communicates.
 
@@ -74,6 +99,7 @@ class Front:
             "gain": np.zeros(owned),  # a node is within this times the norm of the higher modes from the mean
             "gain_degree": np.zeros(owned, dtype=np.int64),
         }
+        self._near_tables = _NearTables()
         self._remember(field)
 
     def _remember(self, field: Field) -> None:
@@ -142,7 +168,7 @@ class Front:
         space, own, cells, now = field.space, self.cells, self._near(field), field.by_cell
         degrees = np.maximum(space.degrees[cells], own["degree"][cells])
         self._extend_bases(cells)
-        for rows, table in _tables(space, cells, own["nodes"], degrees):
+        for rows, table in self._near_tables(space, cells, own["nodes"], degrees):
             near, components = cells[rows], space.components[cells[0]]
             before, after = (self.level.beyond(_at_nodes(table, c, near, components)) for c in (own["before"], now))
             if self.after:

@@ -76,6 +76,7 @@ class Snapshot:
         self.case: dict[str, Any] = self._record["case"]
         self.fields: dict[str, int] = self._record["fields"]  # name -> 0 for a scalar, 1 for a vector, 2 for a tensor
         self.mesh: dict[str, Any] = self._catalogue.description
+        self._kept = Kept()
 
     @property
     def degrees(self) -> Array:
@@ -101,7 +102,7 @@ class Snapshot:
         return piece
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_whole"}
+        return {key: value for key, value in vars(self).items() if key != "_whole"} | {"_kept": Kept()}
 
     def evaluate(self, field: str, points: Any) -> Array:
         """Values at points (n, dimension): (n,), with an axis more for each rank; NaN where no cell has the field."""
@@ -125,6 +126,11 @@ def record_of(snapshot: Snapshot) -> dict[str, Any]:
 
 def catalogue_of(snapshot: Snapshot) -> Catalogue:
     return snapshot._catalogue
+
+
+def kept_by(snapshot: Snapshot) -> Kept:
+    """Its geometry and bases, as far as an earlier picture of it has made them."""
+    return snapshot._kept
 
 
 def stored_rows(snapshot: Snapshot, start: int, stop: int, wanted: Callable[[str], bool] = bool) -> Table:

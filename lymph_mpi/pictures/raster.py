@@ -8,7 +8,7 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.mesh.distributed.storage import open_file
-from lymph_mpi.output.snapshot import Kept, Snapshot, catalogue_of, pieces, record_of
+from lymph_mpi.output.snapshot import Kept, Snapshot, catalogue_of, kept_by, pieces, record_of
 from lymph_mpi.space.components import component_names
 from lymph_mpi.space.looking import squared_slopes
 from lymph_mpi.space.points import Points
@@ -71,7 +71,7 @@ class Raster:
     """
 
     def __init__(self, snapshot: Snapshot, quantities: Sequence[Quantity], outlook: Outlook) -> None:
-        self.quantities, self._kept, box = quantities, Kept(), np.array(snapshot.mesh["box"], dtype=float)
+        self.quantities, self._kept, box = quantities, kept_by(snapshot), np.array(snapshot.mesh["box"], dtype=float)
         self._covers: dict[int, list[tuple[Array, Points, Array]]] = {}
         self._interior = np.array(record_of(snapshot)["display"].get("interior") or [[-np.inf, np.inf]]).T
         self._fingerprint = catalogue_of(snapshot).fingerprint
@@ -109,7 +109,7 @@ class Raster:
         """For each quantity an image in each view, NaN where it is absent. Fields are so in matched layers."""
         if (fingerprint := catalogue_of(snapshot).fingerprint) != self._fingerprint:
             self._fingerprint = fingerprint
-            self._kept.clear()
+            self._kept = Kept()
             self._covers.clear()
             for view in self.views:
                 view.remesh(snapshot.mesh, _regions(snapshot))

@@ -239,7 +239,9 @@ class Discretisation:
         local = local_keys is not None
         space, known = self.local_space if local else self.space, self._partition.subdivisions[local]
         changing = at if self.traits.has_changing_coefficients else None
-        return Loads(self.problem, self.assembler, form, space, local_keys, changing, known, self.doubts)
+        may_compile = self.usage.machine and form is self.forms["load"] and self.problem.model.time_derivatives == 1
+        points = (lambda: self.points) if may_compile else None
+        return Loads(self.problem, self.assembler, form, space, local_keys, changing, known, self.doubts, points)
 
     @property
     def _state_source_keys(self) -> dict[str, str]:

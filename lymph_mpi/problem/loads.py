@@ -5,13 +5,14 @@ differ from zero.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.assembler import Assembler, Selection
+from lymph_mpi.assembly.points import CellPoints
 from lymph_mpi.data.corrections import LoadSubdivisions, corrections
 from lymph_mpi.data.pieces import Piece, is_boundary_value, pieces_of
 from lymph_mpi.data.subdivision import Subdivision
@@ -26,6 +27,7 @@ from lymph_mpi.expressions.variables import Solution
 from lymph_mpi.kernels.forms import Form
 from lymph_mpi.kernels.instant import START, Instant, TimeAverage
 from lymph_mpi.kernels.materials import Values
+from lymph_mpi.problem.compiled_sources import CompiledSources
 from lymph_mpi.problem.entries import PointSource
 from lymph_mpi.problem.point_sources import source_batches
 from lymph_mpi.problem.problem import Problem
@@ -67,8 +69,12 @@ class Loads:
         changing: Instant | None,
         known: LoadSubdivisions,
         doubts: Doubts,
+        points: Callable[[], CellPoints] | None = None,
     ) -> None:
-        """`changing` is any instant, if some coefficients change, and the boundary terms with them."""
+        """`changing` is any instant, if some coefficients change, and the boundary terms with them.
+
+        Given a way to the `points`, the sources of a scalar model's whole load may be compiled.
+        """
         self._first = changing or START
         # Terms that are derived from an exact solution may cancel to noise, and there the errors tell the truth.
         self._doubts = None if problem.exact else doubts
@@ -105,6 +111,21 @@ class Loads:
         if opaque:
             self._rest, self._gate, self._rest_where = list(tables), ONE, assembler.everything
         self._classify()
+        with assembler.visiting():
+            self._compiled = self._compile(points, rest) if points and form.trusted and not changing else None
+
+    def _compile(self, points: Callable[[], CellPoints], rest: Sequence[Values]) -> CompiledSources | None:
+        keys = {name: key for name, key in self._problem.model.sources.items() if name in self._space.ranks}
+        sources = [{key: value for key, value in values.items() if key in keys.values()} for values in rest]
+        is_worth_it = any(sources) and CompiledSources.can_serve(self._space.mesh, sources)
+        return CompiledSources(points(), keys, sources) if is_worth_it else None
+
+    def _of_the_rest(self, time: float) -> Array:
+        """Where a compiled source has no value, the assembler says why, or takes its limit."""
+        in_cells = self._compiled(time) if self._compiled else None
+        if in_cells is None or not np.isfinite(in_cells.sum()):
+            return self._assembler.local_vector(self._form, self._rest_where, self._space)
+        return in_cells + self._assembler.local_vector(self._form, self._rest_where._replace(cell=()), self._space)
 
     def _pieces(self, data: Sequence[Values], label: str = "") -> list[Piece]:
         return list(pieces_of(self._assembler.materials, self._space.mesh.owned, data, label))
@@ -211,7 +232,7 @@ class Loads:
             for time, weight in times:
                 if value_of(self._gate, t=np.float64(time)):
                     with assembler.batcher.context.showing(at.with_data_at(time)):
-                        vector += weight * assembler.local_vector(self._form, self._rest_where, self._space)
+                        vector += weight * self._of_the_rest(time)
                 sizes += weight * self._factors(time)
             self._add_terms(sizes, vector)
         if self.is_separable:

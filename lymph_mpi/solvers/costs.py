@@ -10,13 +10,14 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, groups
 from lymph_mpi.assembly.block_matrix import BlockMatrix
+from lymph_mpi.compiled.blocks import SHARERS
 from lymph_mpi.solvers.settings import Task
 from lymph_mpi.solvers.structure.rows import stiffness_over_mass
 from lymph_mpi.space.space import Space
 
 _SMALLEST_PART = 4  # cells
 _FILL = 2.1  # entries of a factor, over the sum of the squares of the curve's separators
-_COMPILED = 0.35  # of the time of PETSc's own product
+_COMPILED, _SHARED = 0.35, 0.1  # of the time of PETSc's own product; the second where blocks repeat, as on a grid
 _FEW_RANKS = 4  # up to which a factorisation scales as well as an iteration
 
 
@@ -65,6 +66,12 @@ def _added_up(keys: Array, values: Array) -> Array:
     return np.array([distinct, np.bincount(positions, values, len(distinct))], dtype=float)
 
 
+def _distinct_cells(space: Space, scale: Array) -> int:
+    """About how many kinds of block this rank has, by the size of each cell's last row."""
+    last = space.offsets[1 : space.mesh.owned + 1][space.sizes[: space.mesh.owned] > 0] - 1
+    return len(np.unique(scale[last].astype(np.float32)))
+
+
 def estimate(matrix: BlockMatrix, task: Task) -> tuple[dict[str, Cost], float]:
     """The costs of "direct", "jacobi" and "multigrid", and the entries of the factors. Collective."""
     space, mesh, comm = matrix.space, matrix.space.mesh, matrix.space.comm
@@ -72,7 +79,10 @@ def estimate(matrix: BlockMatrix, task: Task) -> tuple[dict[str, Cost], float]:
     sizes, own = space.sizes.astype(float), slice(mesh.owned)
     counts = [(sizes[own] > 0).sum(), (sizes[first] * sizes[second] > 0).sum(), space.size, space.components[own].sum()]
     counts += [sizes[own] @ sizes[own] + sizes[first] @ sizes[second], sizes[own] @ space.degrees[own]]
-    cells, pairs, unknowns, means, entries, degree_sum = np.maximum(comm.sum(np.array(counts, dtype=float)), 1)
+    counts.append(_distinct_cells(space, task.rows.scale))
+    cells, pairs, unknowns, means, entries, degree_sum, distinct = np.maximum(
+        comm.sum(np.array(counts, dtype=float)), 1
+    )
     neighbours, components, both = pairs / cells, means / cells, 1 if task.definite else 2
     squares, cubes = _separators(space)
     fill, crowded = both * _FILL * squares, math.sqrt(max(comm.size / _FEW_RANKS, 1))
@@ -82,7 +92,7 @@ def estimate(matrix: BlockMatrix, task: Task) -> tuple[dict[str, Cost], float]:
     digits = -math.log10(task.settings.rtol) + math.log10(max(task.rows.contrast / 100, 1))
     digits *= 0.45 if task.repeated else 1  # the rest comes with the guess
     steps = 1 + 0.55 * digits * math.sqrt(stiffness_over_mass(matrix))
-    own_product = _COMPILED * product + 1.5e-5 if task.machine else product
+    own_product = (_SHARED if SHARERS * distinct < cells else _COMPILED) * product + 1.5e-5 if task.machine else product
     jacobi = Cost(1e-3 + 10 * product, 1e-4 + 2 * own_product, own_product, steps)
 
     coarse = cells * components**2
