@@ -33,9 +33,13 @@ RECIPES = {
     "seismic-basin": ("", "--field u_t --time 2"),
     "coupled-waves": ("", "--field pressure --field u_t --time 0.32"),
     "layered-basin": ("", "--field u_t_y --time 3"),
+    "site-response": ("", ""),
+    "layer-over-half-space": ("", ""),
     "emilia": ("--set space.degree=3 --set time.step=0.008 --set time.end=2 --set output.every=0", "--field u_t"),
     "wall": ("", "--field u --plane y=0.15 --view -30 20"),
 }
+# These pictures are drawn by a script in examples/, which writes the file named here.
+SCRIPTS = {"site-response": "response.png", "layer-over-half-space": "comparison.png"}
 
 
 def program(*words: object) -> None:
@@ -89,8 +93,12 @@ def main() -> None:
                 print(f"skipped {name}: {case}")
                 continue
             program("run", *case, "-o", folder, "--overwrite", "--set", 'output.formats=["csv"]', *running)
-        program("plot", folder, "-o", folder / "gallery.png", *plotting)
-        shrink(folder / "gallery.png", target := PICTURES / f"{name}.webp")
+        picture = folder / SCRIPTS.get(name, "gallery.png")
+        if name in SCRIPTS:
+            subprocess.run([sys.executable, ROOT / "examples" / f"{name.replace('-', '_')}.py", folder], check=True)
+        else:
+            program("plot", folder, "-o", picture, *plotting)
+        shrink(picture, target := PICTURES / f"{name}.webp")
         print(f"wrote {target}, {target.stat().st_size / 1000:.0f} kB", flush=True)
 
 

@@ -1,11 +1,16 @@
 """Anisotropic rock, SH waves, faults, incoming waves, and the engineer's constants."""
 
+import runpy
+import tomllib
+
 import numpy as np
 import pytest
+from support import ROOT
 
 import lymph_mpi as lm
 from lymph_mpi.case.faults import double_couple
 from lymph_mpi.errors import InputError
+from lymph_mpi.output.history import read_history
 from lymph_mpi.physics.voigt import full_tensor
 
 ROCK = {"medium": "elastic", "density": 2, "vp": 2, "vs": 1}
@@ -105,6 +110,18 @@ def test_love_waves_converge_across_a_jump():
         )["errors"]["u"]["l2"]
 
     assert np.log2(error(4) / error(8)) == pytest.approx(3, abs=0.3)
+
+
+def test_the_flat_basin_of_the_example_has_the_closed_form(tmp_path):
+    """The closed form is the example's own, with a Q that is exactly constant."""
+    script = runpy.run_path(str(ROOT / "examples" / "site_response.py"))
+    flat = {"mesh": {"voronoi": 16, "box": [[0, 80], [-160, 0]], "layers": [-50], "periodic": ["x"]}}
+    output = {"output": {"probes": {"MID": [0, 0]}, "formats": ["csv"], "every": 0}}
+    case = tomllib.loads((ROOT / "lymph_mpi" / "examples" / "site-response.toml").read_text()) | flat | output
+    lm.run(case, tmp_path, overrides={"time.end": 7}, quiet=True)
+    table, frequencies = read_history(tmp_path / "probes.csv"), script["FREQUENCIES"]
+    found = script["amplification"](table["time"], table["MID_u_t"], frequencies)
+    assert found == pytest.approx(script["flat_layer"](frequencies), rel=0.02)
 
 
 def test_double_couples_are_those_of_the_textbook():
