@@ -1,14 +1,15 @@
 """`lymph-mpi doctor`: what is installed, and whether it solves on the current ranks."""
 
 import argparse
+import math
 import platform
 import sys
 from typing import Any
 
 from lymph_mpi import __version__
-from lymph_mpi.errors import RunError
+from lymph_mpi.errors import InputError, RunError
 
-_PACKAGES = ("numpy", "scipy", "h5py", "meshio", "scikit-learn", "matplotlib", "pymetis")
+_PACKAGES = ("numpy", "scipy", "h5py", "meshio", "scikit-learn", "matplotlib", "pymetis", "llvmlite")
 _CASE = {
     "model": "poisson",
     "mesh": {"grid": [8, 8], "cell": "triangle"},
@@ -16,6 +17,15 @@ _CASE = {
     "boundary": [{"on": "all", "kind": "dirichlet"}],
     "exact": {"u": "x**3 + x*y"},
     "space": {"degree": 3},
+}
+_LOGISTIC = {  # from 1/2, so that it ends at 1/(1 + 1/e)
+    "model": "reaction-system",
+    "species": ["u"],
+    "mesh": {"grid": [3, 3]},
+    "material": [{"diffusivity": 1, "rate": {"u": "u*(1 - u)"}}],
+    "initial": {"u": 0.5},
+    "space": {"degree": 1},
+    "time": {"end": 1, "step": 0.1},
 }
 
 
@@ -76,3 +86,19 @@ def _doctor(arguments: argparse.Namespace) -> None:
         if not error < 1e-7:
             raise RunError(f"The {linear} solver misses a cubic by {error:.1e}. Suspect PETSc's or NumPy's BLAS.")
         say(f"{linear + ' solve':17}ok, error {error:.1e}", flush=True)
+    for kernels in ("numpy", "compiled"):
+        say(f"{kernels + ' kernels':17}{_tried(kernels)}", flush=True)
+
+
+def _tried(kernels: str) -> str:
+    from lymph_mpi.compiled.machine import description
+    from lymph_mpi.running.run import run
+
+    try:
+        summary = run(_LOGISTIC, overrides={"solver.kernels": kernels}, quiet=True).summary
+    except InputError as refusal:
+        return f"{refusal} Runs will use NumPy, which is slower."
+    error = abs(summary["integrals"]["u"] - 1 / (1 + math.exp(-1)))
+    if not error < 1e-3:
+        raise RunError(f"The {kernels} kernels miss a logistic curve by {error:.1e}. Use the other solver.kernels.")
+    return f"ok, error {error:.1e}" + (f"; {description()}" if kernels == "compiled" else "")

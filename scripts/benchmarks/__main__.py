@@ -3,8 +3,8 @@ import importlib
 from benchmarks.command import run_parts
 
 NAMES = (
-    "assembly solids reyna multigrid heat adaptivity release emilia meshes growth large large_solid ranks solid_ranks "
-    "partition snapshots systems tables atlas"
+    "assembly solids reyna multigrid heat adaptivity steps release emilia meshes growth large large_solid ranks "
+    "solid_ranks partition snapshots systems tables atlas"
 )
 PARTS = [importlib.import_module(f"benchmarks.{name}") for name in NAMES.split()]
 

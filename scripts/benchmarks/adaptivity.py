@@ -1,15 +1,24 @@
-"""The three parabolic examples, adaptive against uniform."""
+"""The parabolic examples, adaptive against uniform."""
 
 from benchmarks.cases import NO_OUTPUT, UNIFORM, error, shortened
 from benchmarks.comparison import relative_difference
 from benchmarks.processes import whole_process
 from benchmarks.report import Table, at_most, targets
 
+_EXAMPLES = {  # with the highest degree, and the target for the time
+    "cardiac-slab": (4, 0.6),
+    "heat-layer": (5, 1.05),
+    "solid-front": (3, 1.05),
+    "heterodimer": (4, 1.05),
+    "fisher-wave": (3, 1.05),
+    "spiral": (4, 1.05),
+}
+
 
 def measure(options):
     repeats, rows, goals = options.size(2, 1), [], []
-    for name, bound in (("heat-layer", 1), ("fisher-wave", 0.64), ("spiral", 0.64)):
-        changes = shortened(name, options) | NO_OUTPUT
+    for name, (degree, bound) in _EXAMPLES.items():
+        changes = shortened(name, options) | NO_OUTPUT | {"adapt.max_degree": degree, "space.degree": degree}
         folders = {kind: options.scratch(f"{name}-{kind}") for kind in ("uniform", "adaptive")}
         uniform = whole_process(repeats, name, changes | UNIFORM, folders["uniform"])
         adaptive = whole_process(repeats, name, changes, folders["adaptive"])
@@ -27,7 +36,8 @@ def measure(options):
                     "dG error": error(summary, "dg"),
                 }
             )
-        rows[-1]["Relative difference"] = relative_difference(folders["adaptive"], folders["uniform"])
+        if "u" in uniform["integrals"]:
+            rows[-1]["Relative difference"] = relative_difference(folders["adaptive"], folders["uniform"])
         ratio = adaptive["timings"]["process"] / uniform["timings"]["process"]
         goals.append(at_most(f"{name}, launch to exit: adaptive time over uniform", ratio, bound))
         if error(uniform):

@@ -21,7 +21,7 @@ def _scaling(options, goals):
 
 def measure(options):
     side, degrees, goals = *options.size((50, (1, 3, 5)), (10, (3,))), []
-    bounds = {degree: {"solution": 1} for degree in degrees}
+    bounds = {degree: {"first": 1} for degree in degrees}
     yield compare(options, triangles(options, side), 2, f"{2 * side**2:,} triangles", bounds, goals)
     yield _scaling(options, goals)
     yield targets(goals)

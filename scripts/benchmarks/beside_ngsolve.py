@@ -6,7 +6,12 @@ from benchmarks.peers.environment import ngsolve_run
 from benchmarks.processes import best_of, call, whole_process
 from benchmarks.report import Table, at_least, at_most
 
-_PHASES = {"assembly": "Assembly (s)", "solution": "Mesh to solution (s)", "process": "Launch to exit (s)"}
+_PHASES = {
+    "assembly": "Assembly (s)",
+    "solution": "Mesh to solution (s)",
+    "first": "The same in a new process (s)",
+    "process": "Launch to exit (s)",
+}
 
 
 def _peer_sides(peer):
@@ -17,7 +22,9 @@ def _peer_sides(peer):
         solve = solves[method]
         solution = timings["assembly"] + timings["load"] + solve["seconds"]
         process = timings["process"] - solves["Cholesky"]["first"] + solve["first"]
-        yield f"NGSolve, {method}", solve | {"timings": timings | {"solution": solution, "process": process}}
+        first = timings["assembly"] + timings["load"] + solve["first"]
+        more = {"solution": solution, "first": first, "process": process}
+        yield f"NGSolve, {method}", solve | {"timings": timings | more}
 
 
 def compare(options, mesh, dimension, label, bounds, goals):
@@ -28,6 +35,7 @@ def compare(options, mesh, dimension, label, bounds, goals):
     for degree, job, ours, penalties in zip(bounds, jobs, warm, call("jobs:penalties_times_height", jobs), strict=True):
         whole = whole_process(options.size(2, 1), job["case"], job["overrides"] | NO_OUTPUT, options.scratch("process"))
         ours["timings"]["process"] = whole["timings"]["process"]
+        ours["timings"]["first"] = sum(whole["timings"][phase] for phase in ("assembly", "load", "solve"))
         ours |= {"error": error(ours), "iterations": ours["linear_iterations"]}
         peer = ngsolve_run("poisson", mesh=for_peers(mesh), degree=degree, penalties=penalties, repeats=repeats - 1)
         compiling.append(peer["compiling"])

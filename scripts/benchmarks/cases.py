@@ -42,6 +42,8 @@ def error(summary, norm="l2"):
 
 _TRIAL_SIZES = {
     "brain-front": {"mesh.voronoi": 400, "mesh.agglomerate": 40, "time.end": 0.5},
+    "cardiac-slab": {"mesh.grid": [8, 4, 2], "time.end": 0.1},
+    "heterodimer": {"mesh.voronoi": 400, "mesh.agglomerate": 40, "time.end": 0.5},
     "coupled-waves": {"mesh.voronoi": 60, "time.end": 0.015},
     "fisher-wave": {"mesh.voronoi": 200, "time.end": 0.3},
     "heat-layer": {"mesh.voronoi": 200, "time.end": 0.5},

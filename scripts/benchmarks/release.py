@@ -1,41 +1,34 @@
-"""Assembly and the heat case beside another checkout, such as the last release."""
+"""The examples beside another checkout, such as the last release."""
 
-import os
-from pathlib import Path
+from benchmarks.cases import shortened
+from benchmarks.processes import best, whole_process
+from benchmarks.report import Table, at_least, at_most, targets
 
-from benchmarks.cases import NO_OUTPUT, UNIFORM
-from benchmarks.processes import best, best_of, whole_process
-from benchmarks.report import Table, at_most, targets
-
-_NOISE = 1.05
-
-
-def _poisson(mesh, degree):
-    """Meshes are generated from their keys, as the other checkout may not read our files."""
-    method = {"space.degree": degree, "space.penalty": 10, "solver.linear": "direct"}
-    return {"case": "poisson-adaptive", "overrides": UNIFORM | {"mesh": mesh} | method}
+_SPEED_UPS = {
+    "cardiac-slab": 6,
+    "spiral": 3,
+    "solid-front": 2.2,
+    "heterodimer": 1.4,
+    "fisher-wave": 1.4,
+    "heat-layer": 1.4,
+}
+_MEMORY = 1.5
 
 
 def measure(options):
-    side, cells, degrees, end, rounds = options.size((50, 3000, (1, 3, 5), 3, 2), (10, 100, (3,), 0.1, 1))
-    meshes = {
-        f"{2 * side**2:,} triangles": {"grid": [side, side], "cell": "triangle"},
-        f"{cells:,} polygons": {"voronoi": cells},
-    }
-    jobs = {f"Assembly, {name}, p = {p}": _poisson(mesh, p) for name, mesh in meshes.items() for p in degrees}
-    heat = UNIFORM | NO_OUTPUT | {"time.end": end}
-    other = {"PYTHONPATH": os.pathsep.join([str(options.against), str(Path(__file__).parents[1])])}
-    found = {"Theirs (s)": [], "Ours (s)": []}
-    for _ in range(rounds):  # in turns, so that a change of load on the machine meets both
-        for results, variables in zip(found.values(), (other, None), strict=True):
-            warm = best_of(1, "public_jobs:run", list(jobs.values()), variables=variables)
-            results.append([*warm, whole_process(1, "heat-layer", heat, options.scratch("release"), 1, variables)])
-    phases = dict.fromkeys(jobs, "assembly") | {"heat-layer at uniform degree, launch to exit": "process"}
-    rows = [
-        {"Figure": label} | {key: best([own[k] for own in results])["timings"][phase] for key, results in found.items()}
-        for k, (label, phase) in enumerate(phases.items())
-    ]
-    yield Table("times", f"A penalty of 10 and factors on both sides, best of {rounds}.", rows)
-    yield targets(
-        [at_most(f"{row['Figure']}: ours over theirs", row["Ours (s)"] / row["Theirs (s)"], _NOISE) for row in rows]
-    )
+    rounds, rows, goals = options.size(2, 1), [], []
+    checkouts = {"Theirs": {"PYTHONPATH": str(options.against)}, "Ours": None}
+    for name, bound in options.size(_SPEED_UPS, {"fisher-wave": 1.4}).items():
+        case, folder = options.against / "lymph_mpi" / "examples" / f"{name}.toml", options.scratch("release")
+        runs = {side: [] for side in checkouts}
+        for _ in range(rounds):  # in turns, so that a change of load on the machine meets both
+            for side, variables in checkouts.items():
+                runs[side].append(whole_process(1, case, shortened(name, options), folder, 1, variables))
+        seconds = {side: best(own)["timings"]["process"] for side, own in runs.items()}
+        memory = {side: own[-1]["peak_memory_mb"][0] for side, own in runs.items()}
+        rows.append({"Example": name} | {f"{side} (s)": value for side, value in seconds.items()})
+        rows[-1] |= {f"{side} (MB)": value for side, value in memory.items()}
+        goals.append(at_least(f"{name}: times their speed", seconds["Theirs"] / seconds["Ours"], bound))
+        goals.append(at_most(f"{name}: times their memory", memory["Ours"] / memory["Theirs"], _MEMORY))
+    yield Table("times", f"Their case files, with all output, from launch to exit, best of {rounds}.", rows)
+    yield targets(goals)

@@ -6,7 +6,7 @@ from benchmarks.mesh_files import CUBE, polygons, tetrahedra
 from benchmarks.processes import best_of
 from benchmarks.report import Table, targets
 
-_BOUNDS = {1: {"assembly": 2, "solution": 1}, 2: {"assembly": 2}, 3: {"assembly": 2, "solution": 8}}
+_BOUNDS = {degree: {"assembly": 2, "first": 1} for degree in (1, 2, 3)}
 
 
 def _voronoi(options):

@@ -179,3 +179,4 @@ def test_doctor(comm, capsys):
     else:
         assert lines["ranks"] == str(comm.size) and lines["MPI of PETSc"] == lines["MPI of mpi4py"]
         assert lines["direct solve"].startswith("ok") and lines["iterative solve"].startswith("ok")
+        assert lines["numpy kernels"].startswith("ok") and lines["compiled kernels"].startswith("ok")
