@@ -44,6 +44,7 @@ class CellTerms(NamedTuple):
     diffusivity: Array  # (cells, fields): the least in any direction, with that of upwinding
     reaction: Array  # (cells, fields, fields): the linear one
     capacity: Array  # (cells, fields)
+    upwinding: Array  # (cells, fields): the part of the diffusivity that is the speed times diameter / degree
 
     def least_diffusivity(self, space: Space, step: float) -> Array:
         """With the floor that the indicator has."""
@@ -106,7 +107,7 @@ class Equation:
         mesh, count = self._discretisation.mesh, self.count
         cells, geometry = np.arange(mesh.owned), mesh.geometry
         inside = geometry.patch_corners[geometry.patch_offsets[cells]].mean(axis=1).T[:, :, None]
-        found = CellTerms(*(np.zeros((mesh.owned, *shape)) for shape in ([count], [count, count], [count])))
+        found = CellTerms(*(np.zeros((mesh.owned, *shape)) for shape in ([count], [count, count], [count], [count])))
         with self.assembler.visiting(at):
             for batch in self.assembler.batcher.few(cells, inside):
                 stiffness, mass = (self.coupling(name, "cell", batch)[..., 0] for name in ("stiffness", "mass"))
@@ -114,6 +115,7 @@ class Equation:
                 length = (batch.diameter / batch.degree)[0, 0, :, 0]
                 upwinding = length * np.linalg.norm(self._velocities(stiffness), axis=1)
                 found.diffusivity[batch.cells] = np.transpose(least + upwinding)
+                found.upwinding[batch.cells] = upwinding.T
                 found.reaction[batch.cells] = stiffness[:, 0, :count].transpose(2, 0, 1)
                 found.capacity[batch.cells] = diagonal(mass[:, 0, :count]).T
         return found

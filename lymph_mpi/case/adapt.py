@@ -17,6 +17,7 @@ from lymph_mpi.model.model import Model
 
 _FINEST, _COARSEST = 1e-8, 0.3  # accuracies
 _SHARE_OF_TIME = 0.3  # of the accuracy, for `time.tolerance`
+_SHARE_OF_DATA, _USUAL_ACCURACY = 5e-3, 0.01  # likewise, for integrating the data
 _TOP_DEGREE = 5  # by default, where cells can split
 _MOST_REFINEMENTS = 300  # likewise, of one solve or step
 _TOLERANCES = ("tolerance", "relative_tolerance")
@@ -43,6 +44,11 @@ def with_accuracy(document: Mapping[str, Any], accuracy: object, model: Model[An
         kept = {key: value for key, value in time.items() if key not in ("theta", "step")}
         changed["time"] = kept | {"tolerance": _SHARE_OF_TIME * float(accuracy)}
     return changed
+
+
+def data_error(adapt: AdaptSettings) -> float:
+    """See `Method`. No indicator sees this error, and it gathers in the few cells that a jump in the data cuts."""
+    return _SHARE_OF_DATA * min(adapt.accuracy or adapt.relative_tolerance or 1, _USUAL_ACCURACY)
 
 
 def _degree_rule(adapt: Section, constants: Mapping[str, Expression], top: int) -> Callable[[Array], Array] | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.arrays import Array
-from lymph_mpi.case.adapt import read_adapt, with_accuracy
+from lymph_mpi.case.adapt import data_error, read_adapt, with_accuracy
 from lymph_mpi.case.arrival import read_arrival, read_beats
 from lymph_mpi.case.cell_model import load_cell_model, read_pacing, tissue_of
 from lymph_mpi.case.images import load_images
@@ -86,8 +86,8 @@ class Case:
         self.schedule = self._schedule()
         space = self.section("space", ("degree", *keys_of(Method)))
         self._space = space
-        self.method(2)
         self.adapt = self._adapt()
+        self.method(2)
         self.degree = self._degree(space)
         solver = self.section("solver", keys_of(SolverSettings))
         self.solver = solver.settings(SolverSettings, {"nonlinear": self._nonlinear()})
@@ -118,7 +118,8 @@ class Case:
 
     def method(self, dimension: int) -> Method:
         is_new = self.offer.computed_penalty or uses_new_method(self.document, self.model)
-        return read_method(self._space, dimension, is_new)
+        method = read_method(self._space, dimension, is_new)
+        return replace(method, data_error=data_error(self.adapt)) if self.adapt and self.adapt.refine else method
 
     def _nonlinear(self) -> str:
         if self.schedule is None:

@@ -18,8 +18,7 @@ from lymph_mpi.mesh.geometry.multilinear import halved
 from lymph_mpi.parallel.communicator import Communicator
 
 _TOLERANCE = 1e-4  # of the data's total size, for each part
-_MATTERS = 5e-3  # of that size; if the usual rule misses by less, it stays
-_UNRESOLVED = 0.15  # likewise: what the two rules may still disagree by in the end
+_UNRESOLVED = 0.15  # of that size: what the two rules may still disagree by in the end
 _DEPTH, _MOST_PARTS = 24, 30_000
 
 
@@ -97,11 +96,12 @@ class Subdivision:
             active = [_examined(batcher, p, *p.shapes(batcher, p.places), time) for p in pieces]
         done: list[list[Parts]] = [[] for _ in pieces]
         self.cut = [piece.places[:0] for piece in pieces]
+        tolerance = min(_TOLERANCE, 2 * batcher.method.data_error)
         for depth in range(_DEPTH + 1):
             sizes = (sum(float(p.size.sum()) for p in (a, *d)) for a, d in zip(active, done, strict=True))
             self.sizes = totals_by_label(comm, ((p.label, [size]) for p, size in zip(pieces, sizes, strict=True)))
             for k, (piece, parts) in enumerate(zip(pieces, active, strict=True)):
-                doubtful = np.maximum(parts.error, parts.hidden) > _TOLERANCE * self.sizes[piece.label]
+                doubtful = np.maximum(parts.error, parts.hidden) > tolerance * self.sizes[piece.label]
                 done[k].append(parts.take(~doubtful))
                 active[k] = parts.take(doubtful)
             counts = ((p.label, [a.corners[..., 0].size]) for p, a in zip(pieces, active, strict=True) if len(a.places))
@@ -162,7 +162,7 @@ class Subdivision:
         return [
             _selections(batcher, *each)
             for each in found
-            if missed[each[0].label] > _MATTERS * self.sizes[each[0].label]
+            if missed[each[0].label] > batcher.method.data_error * self.sizes[each[0].label]
         ]
 
 

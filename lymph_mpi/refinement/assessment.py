@@ -17,6 +17,7 @@ from lymph_mpi.space.modes import quotient
 _LOOK_AHEAD = 20  # steps, over which the growth of a cell's error is extrapolated
 _MOST_GROWTH = 30.0  # of that extrapolation
 _NORM_FLOOR = 1e-6  # of the dG norm of a field that varies by its own size over the mesh
+_FADED = 0.1  # a field that fades is held to its present range, down to this share of its range so far
 _ON_BOUNDARY = 0.3  # the root mean square error in a cell, over that on its side
 
 
@@ -51,13 +52,16 @@ def _largest(known: list, found: Array) -> Array:
 def _of_values(evidence: Evidence, accuracy: float, scales: Scales, improvable: Array) -> Assessment:
     spectrum, mesh = evidence.spectrum, evidence.mesh
     points = [source.at for source in evidence.discretisation.problem.point_sources if not source.radius]
-    counted = leniency.near_points(mesh, points, accuracy)
-    extremes = _largest(scales.extremes, goals.extremes(spectrum, counted > 0))
-    strictness = goals.strictness_of_values(accuracy, goals.ranges(spectrum, extremes), evidence.amplification)
+    present = goals.extremes(spectrum, leniency.in_range(mesh, points))
+    extremes = _largest(scales.extremes, present)
+    ranges = np.maximum(goals.ranges(spectrum, present), _FADED * goals.ranges(spectrum, extremes))
+    strictness = goals.strictness_of_values(accuracy, ranges, evidence.amplification)
 
-    counted = counted * leniency.at_fixed_corners(mesh, evidence.instruments.fixed_sides, accuracy)
-    counted = counted * leniency.after_jump(spectrum, strictness, evidence.spreading)
-    errors = np.maximum(spectrum.errors(), _ON_BOUNDARY * evidence.boundary_errors)
+    on_boundary = _ON_BOUNDARY * evidence.boundary_errors
+    counted = leniency.near_points(mesh, points, accuracy)
+    counted *= leniency.at_fixed_corners(mesh, (on_boundary * strictness).max(axis=1) > goals.NEARLY, accuracy)
+    counted *= leniency.after_jump(spectrum, strictness, evidence.spreading)
+    errors = np.maximum(spectrum.errors(), on_boundary)
     excess = expected = counted * (errors * strictness).max(axis=1)
     if evidence.earlier_errors is not None:
         now, before = ((each * strictness).max(axis=1) for each in (spectrum.errors(), evidence.earlier_errors))

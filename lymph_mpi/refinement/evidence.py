@@ -43,11 +43,10 @@ class Instruments:
         return Equation(self.discretisation).cell_terms()
 
     @cached_property
-    def fixed_sides(self) -> Array:
-        """Those on which a condition gives the value."""
-        materials = self.discretisation.binding.materials
-        essential = np.array([bool(table.get("essential")) for table in materials.tables], dtype=bool)
-        return self.discretisation.mesh.boundary_sides[essential[materials.of_boundary]]
+    def has_fixed_values(self) -> bool:
+        """Whether a condition gives any."""
+        tables = self.discretisation.binding.materials.tables
+        return self.discretisation.comm.any(any(table.get("held values") for table in tables))
 
 
 class Evidence:
@@ -142,9 +141,7 @@ class Evidence:
         A cell all but ignores a layer that is far thinner than itself, so nothing else shows one.
         """
         discretisation, names = self.discretisation, list(self.state.solution.space.ranks)
-        if self.is_initial or not self.instruments.is_scalar:
-            return 0 * self._ones
-        if not discretisation.comm.any(len(self.instruments.fixed_sides)):
+        if self.is_initial or not (self.instruments.is_scalar and self.instruments.has_fixed_values):
             return 0 * self._ones
         tables = [
             table | {f"fixed {name}": value for name, value in table.get("held values", {}).items()}

@@ -18,7 +18,7 @@ _LEFT_OVER = 0.3  # of the squared indicators that no move can lower: the others
 _MODE_ENERGY = {2: 150.0, 3: 220.0}  # times p³ μ / diameter² times a mode's square: what it adds to the squared τ
 
 _PEAK = 3.0  # the largest error in a cell over its root mean square
-_NEARLY = 0.4  # of its allowance: when the mesh changes anyway, cells with more error than this are refined too
+NEARLY = 0.4  # of its allowance: when the mesh changes anyway, cells with more error than this are refined too
 _RANGE_FLOOR = 1e-6  # of a field's size: its range counts as no less, well above round-off
 
 
@@ -71,7 +71,7 @@ def strictness_of_values(accuracy: float, ranges: Array, amplification: Array) -
 def judged_by_values(mesh: LocalMesh, excess: Array, expected: Array, strictness: Array, improvable: Array) -> Verdict:
     """`excess` (owned cells,) is the error over its allowance, and `expected` what that will soon be. Collective."""
     worst, worst_improvable = mesh.comm.max(np.array([excess.max(initial=0), excess[improvable].max(initial=0)]))
-    marked = improvable & (np.maximum(excess / _NEARLY, expected) > 1) & (worst_improvable > 1)
+    marked = improvable & (np.maximum(excess / NEARLY, expected) > 1) & (worst_improvable > 1)
     return Verdict(float(worst), marked, excess, strictness)
 
 

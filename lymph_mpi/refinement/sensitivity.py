@@ -1,4 +1,4 @@
-"""What becomes of an error in time: diffusion lets it fade, and the reaction may amplify it."""
+"""What becomes of an error in time: diffusion lets it fade, a flow adds it up, and a reaction may amplify it."""
 
 import math
 
@@ -8,6 +8,7 @@ from lymph_mpi.adaptivity.equation import CellTerms
 from lymph_mpi.adaptivity.growth import amplification
 from lymph_mpi.arrays import Array
 from lymph_mpi.model.rates import reacts
+from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.reactions.implicit import linearised
 from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.space.modes import cell_means, quotient
@@ -16,14 +17,26 @@ from lymph_mpi.stepping.state import Stage, State
 _LARGEST_EXPONENT = 50.0
 
 
+def _crossings(discretisation: Discretisation, terms: CellTerms) -> Array:
+    """(owned cells, fields): how many such cells a flow takes an error through, before the end or before it fades."""
+    mesh, (start, end) = discretisation.mesh, discretisation.problem.span
+    own = slice(mesh.owned)
+    speed = terms.upwinding * (discretisation.space.degrees / mesh.diameter)[own, None]
+    width = 2 / np.linalg.norm(mesh.geometry.frame[own], axis=(1, 2))[:, None]
+    diffusivity = terms.diffusivity - terms.upwinding
+    until_the_end = quotient(speed * (end - start), width * terms.capacity)
+    return np.where(diffusivity > 0, np.minimum(until_the_end, quotient(speed * width, diffusivity)), until_the_end)
+
+
 def amplified(state: State, stage: Stage, programs: Programs, terms: CellTerms) -> Array:
     """(owned cells, fields): by how much an error can grow until the end of the run. Collective."""
     discretisation = state.discretisation
+    carried = np.sqrt(1 + _crossings(discretisation, terms))
     if not (reacts(discretisation.problem.model) or discretisation.comm.any(terms.reaction.any())):
-        return np.ones_like(terms.capacity)
+        return carried
     factors, growth = amplification(discretisation, programs, terms, stage, np.ones(terms.capacity.shape[1]))
     time_left = discretisation.problem.span[1] - state.time
-    return np.minimum(factors, np.exp(np.minimum(growth * time_left, _LARGEST_EXPONENT)))
+    return carried * np.minimum(factors, np.exp(np.minimum(growth * time_left, _LARGEST_EXPONENT)))
 
 
 def spreading(state: State, stage: Stage, programs: Programs, terms: CellTerms, grace: float) -> Array:
@@ -38,4 +51,4 @@ def spreading(state: State, stage: Stage, programs: Programs, terms: CellTerms, 
         rates = np.nan_to_num(np.abs(quotient(slopes[:, : terms.capacity.shape[1]], terms.capacity)))
         fastest = discretisation.comm.max(float(rates.max(initial=0)))
         grace = min(grace, 1 / fastest if fastest else math.inf)
-    return grace * quotient(terms.diffusivity, terms.capacity)
+    return grace * quotient(terms.diffusivity - terms.upwinding, terms.capacity)

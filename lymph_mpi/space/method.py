@@ -24,6 +24,7 @@ class Method:
         "How [cells are integrated](method.md#integration)", "auto", choices=("auto", "free", "subtriangles")
     )
     extra_points: int = key("Gauss points per direction beyond degree + 1, for data", 1, low=0, high=30)
+    data_error: float = 5e-3  # of the data's total size: if the usual rule misses by more, patches are subdivided
 
     @property
     def may_be_too_small(self) -> bool:
