@@ -18,6 +18,7 @@ _LOOK_AHEAD = 20  # steps, over which the growth of a cell's error is extrapolat
 _MOST_GROWTH = 30.0  # of that extrapolation
 _NORM_FLOOR = 1e-6  # of the dG norm of a field that varies by its own size over the mesh
 _FADED = 0.1  # a field that fades is held to its present range, down to this share of its range so far
+_BETWEEN_CELLS = 0.2  # the root mean square error in a cell, over its largest jump
 _ON_BOUNDARY = 0.3  # the root mean square error in a cell, over that on its side
 
 
@@ -61,7 +62,7 @@ def _of_values(evidence: Evidence, accuracy: float, scales: Scales, improvable: 
     counted = leniency.near_points(mesh, points, accuracy)
     counted *= leniency.at_fixed_corners(mesh, (on_boundary * strictness).max(axis=1) > goals.NEARLY, accuracy)
     counted *= leniency.after_jump(spectrum, strictness, evidence.spreading)
-    errors = np.maximum(spectrum.errors(), on_boundary)
+    errors = np.maximum.reduce([spectrum.errors(), on_boundary, _BETWEEN_CELLS * evidence.jumps])
     excess = expected = counted * (errors * strictness).max(axis=1)
     if evidence.earlier_errors is not None:
         now, before = ((each * strictness).max(axis=1) for each in (spectrum.errors(), evidence.earlier_errors))

@@ -7,7 +7,8 @@ import numpy as np
 
 from lymph_mpi.adaptivity.equation import CellTerms, Equation
 from lymph_mpi.adaptivity.indicator import Indicator
-from lymph_mpi.arrays import Array
+from lymph_mpi.adaptivity.jumps import FaceTraces
+from lymph_mpi.arrays import Array, offsets_of
 from lymph_mpi.kernels.arguments import Side
 from lymph_mpi.kernels.forms import Form
 from lymph_mpi.model.terms import each
@@ -17,11 +18,12 @@ from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.refinement import sensitivity
 from lymph_mpi.refinement.spectrum import Spectrum
 from lymph_mpi.space.field import Field
-from lymph_mpi.space.modes import quotient
+from lymph_mpi.space.modes import by_mode, quotient
 from lymph_mpi.stepping.scheme import Scheme
 from lymph_mpi.stepping.state import Stage, State
 from lymph_mpi.stepping.transfers import DegreeChange
 
+_ABOUT_AS_FINE = 0.63  # no ratio of halved cells and small degrees comes near it
 _UNSEEN = 2.0  # the error over what one more degree changes, beside a singularity
 
 
@@ -41,6 +43,12 @@ class Instruments:
     @cached_property
     def constant_terms(self) -> CellTerms:
         return Equation(self.discretisation).cell_terms()
+
+    @cached_property
+    def traces(self) -> FaceTraces:
+        space = self.discretisation.space
+        with space.comm.together():
+            return FaceTraces(space, int(space.degrees.max(initial=1)))
 
     @cached_property
     def has_fixed_values(self) -> bool:
@@ -133,6 +141,31 @@ class Evidence:
         """(owned cells, columns): its squared dG norm, which shows where the errors come from."""
         richer = self._correction
         return dg_squares(richer.discretisation, self._stage.at, richer.solution, on_boundary=True)
+
+    @cached_property
+    def flows(self) -> bool:
+        return self.instruments.is_scalar and self.mesh.comm.any(self._terms.upwinding.any())
+
+    @cached_property
+    def jumps(self) -> Array:
+        """(owned cells, columns): the largest to a neighbour that is about as fine or finer, where there is a flow.
+
+        What enters a large cell hardly shows in its modes, and a flow would carry the jump along.
+        """
+        if not self.flows:
+            return 0 * self._ones
+        mesh, space, pairs = self.mesh, self.state.solution.space, self.mesh.pairs[0]
+        rows, values = self.instruments.traces.rows[:, 0], by_mode(self.state.solution.with_ghosts())
+        modes, within = space.basis.modes(space.degrees), np.arange(rows.shape[-1])
+        present = within < modes[pairs, None]
+        places = (offsets_of(modes)[pairs, None] + within) * present
+        jumps = np.abs(np.einsum("psm,psmc->pc", rows * present, values[places]))
+        coarseness = self.instruments.traces.extents / space.degrees[pairs]
+        found = np.zeros((mesh.count, jumps.shape[1]))
+        for side in range(2):
+            blamed = coarseness[:, side] > _ABOUT_AS_FINE * coarseness[:, 1 - side]
+            np.maximum.at(found, pairs[blamed, side], jumps[blamed])
+        return found[: mesh.owned]
 
     @cached_property
     def boundary_errors(self) -> Array:

@@ -5,7 +5,7 @@ In time, every step is assessed before it is accepted, and repeated on other cel
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
@@ -13,18 +13,18 @@ from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.arrays import Array
 from lymph_mpi.data.switches import Switches
 from lymph_mpi.doubts import Kind
-from lymph_mpi.errors import InputError
+from lymph_mpi.errors import InputError, Interruption, RunError
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.refinement.assessment import Assessment, Scales, assess
 from lymph_mpi.refinement.change import MeshChange
 from lymph_mpi.refinement.evidence import Evidence, Instruments
 from lymph_mpi.refinement.planning import Proposal, propose
-from lymph_mpi.refinement.shortfall import shortfall
-from lymph_mpi.refinement.transfer import MeshTransfer
+from lymph_mpi.refinement.shortfall import failed, shortfall
+from lymph_mpi.refinement.transfer import MeshTransfer, Reversal
 from lymph_mpi.stepping.roles import Judge, Plan, Saved
 from lymph_mpi.stepping.scheme import Scheme
-from lymph_mpi.stepping.state import Attempt, State
+from lymph_mpi.stepping.state import Attempt, State, Step
 from lymph_mpi.stepping.transfers import Transfer
 
 _RECENT = 40  # steps: if cells had to be refined so recently too, something is moving through them
@@ -38,6 +38,7 @@ class Progress:
     last_switch: float | None = None  # of the data, if there has been one
     last_refined: int | None = None  # the number of that step, not counting those just after a switch
     cycles: int = 0  # of the present step or solve
+    estimate: float = 0.0  # of the last state that was assessed
     largest_estimate: float = 0.0
     rebalances: int = 0
     cells_moved: int = 0
@@ -63,11 +64,13 @@ class Refinement(Judge):
         in_time = discretisation.problem.transient
         self._switches = Switches(discretisation.signals, self._span, self.comm) if in_time else None
         self._last: tuple[State, Assessment, int] | None = None  # with the limit that it has run into
+        self._solved: tuple[State, Array] | None = None  # with its indicators, in case the next solve fails
         self._is_settled = False  # whether a steady solution is the final one
 
     @property
     def cycles_left(self) -> int:
-        return 0 if self._is_settled else self.settings.iterations - self.progress.cycles
+        """Of a steady run. The last one only assesses the result."""
+        return 0 if self._is_settled else max(self.settings.iterations - self.progress.cycles, 0) + 1
 
     def _grace(self, time: float) -> float:
         """After the start and after a switch, a layer may be arbitrarily thin. It counts from the next look on."""
@@ -82,10 +85,12 @@ class Refinement(Judge):
     def _assessed(self, evidence: Evidence) -> Assessment:
         assessment = assess(evidence, self.settings, self.progress.scales)
         self._last, self.indicators = (evidence.state, assessment, 0), assessment.indicators
+        self.progress.estimate = assessment.estimate
         return assessment
 
     def _change(self, evidence: Evidence, assessment: Assessment, **options: bool) -> MeshChange | None:
-        proposal = propose(evidence, assessment.verdict, self.settings, **options) if self.cycles_left else Proposal()
+        may_change = self.progress.cycles < self.settings.iterations
+        proposal = propose(evidence, assessment.verdict, self.settings, **options) if may_change else Proposal()
         self._last = evidence.state, assessment, proposal.limit
         if proposal.change:
             self.progress.cycles += 1
@@ -121,7 +126,7 @@ class Refinement(Judge):
             refines = self.comm.any(assessment.verdict.marked.any())
             is_due = refines or step.number % self.settings.every == 0
             is_moving = progress.last_refined is not None and 0 < step.number - progress.last_refined <= _RECENT
-            change = self._change(evidence, assessment, may_coarsen=is_due and not progress.cycles, is_moving=is_moving)
+            change = self._change(evidence, assessment, may_coarsen=is_due and not progress.cycles, is_moving=is_moving or evidence.flows)
             if change is None:
                 return None
             if refines and not grace:
@@ -129,6 +134,7 @@ class Refinement(Judge):
             return Plan(step, [MeshTransfer(attempt.state.discretisation, change)])
 
     def accept(self, attempt: Attempt) -> None:
+        self._solved = None
         if self._switches is None or self._last is None:
             return
         progress, step = self.progress, attempt.step
@@ -149,29 +155,48 @@ class Refinement(Judge):
             message = shortfall(state, assessment.verdict, self.settings, limit, is_unfinished)
             doubts.warn(Kind.TOLERANCE, "estimate", message)
 
+    # A steady run.
+
     def cycle(self, state: State) -> Sequence[Transfer]:
-        """Of a steady run."""
         evidence = Evidence(self._instruments, state, None)
-        change = self._change(evidence, self._assessed(evidence))
-        self._is_settled = change is None
-        return [MeshTransfer(state.discretisation, change)] if change else ()
+        try:
+            change = self._change(evidence, self._assessed(evidence))
+        except Interruption:
+            return ()
+        except RunError as failure:
+            self._give_up(state, "The solve that should check the result", failure)
+            return ()
+        if change is None:
+            self._is_settled = True
+            self._take_note()
+            return ()
+        self._solved = state, self.indicators
+        return [MeshTransfer(state.discretisation, change)]
+
+    def rescue(self, start: State, step: Step, failure: RunError) -> Plan | None:
+        """The result on the mesh before is better than none."""
+        if self._solved is None:
+            return None
+        (solved, self.indicators), self._solved = self._solved, None
+        self._give_up(start, "The solve on the next finer mesh", failure)
+        return Plan(replace(step, length=0.0), [Reversal(start.discretisation, solved)])
+
+    def _give_up(self, state: State, what: str, failure: RunError) -> None:
+        self._is_settled = True
+        state.discretisation.doubts.warn(Kind.TOLERANCE, "estimate", failed(self.settings, what, failure))
 
     def conclusion(self, state: State) -> tuple[Array, dict[str, float]]:
-        """The indicators of the state as it is, and the summary's entries. A resumed run is not affected."""
-        with self.comm.clock("adapt"):
-            if self._last is None or self._last[0] is not state:
-                self._assessed(Evidence(self._instruments, state, None, self._grace(state.time)))
-            if self._switches is None and not self.cycles_left:
-                self._take_note()
-        assert self._last is not None
-        estimate = self._last[1].estimate
+        """The last indicators, and the summary's entries."""
+        estimate = self.progress.estimate
         largest = max(self.progress.largest_estimate, estimate) if self._switches else estimate
         asked = {"accuracy": self.settings.accuracy} if self.settings.accuracy else {}
         return self.indicators, {"estimate": estimate, "largest_estimate": largest} | asked
 
     def follow(self, transfer: Transfer) -> None:
         self._instruments = Instruments(transfer.new, self._instruments.scheme, self._instruments.programs)
-        self.indicators, self._last = transfer.cells({"indicator": self.indicators})["indicator"], None
+        self._last = None
+        if not isinstance(transfer, Reversal):
+            self.indicators = transfer.cells({"indicator": self.indicators})["indicator"]
 
     def save(self, state: State) -> Saved:
         return Saved({"refinement": asdict(self.progress)}, {"indicator": self.indicators})

@@ -15,6 +15,7 @@ from lymph_mpi.space.modes import cell_means, quotient
 from lymph_mpi.stepping.state import Stage, State
 
 _LARGEST_EXPONENT = 50.0
+_MOST_CARRIED = 4.0  # the factor for a flow. Finer cells lose far less in each crossing
 
 
 def _crossings(discretisation: Discretisation, terms: CellTerms) -> Array:
@@ -31,7 +32,7 @@ def _crossings(discretisation: Discretisation, terms: CellTerms) -> Array:
 def amplified(state: State, stage: Stage, programs: Programs, terms: CellTerms) -> Array:
     """(owned cells, fields): by how much an error can grow until the end of the run. Collective."""
     discretisation = state.discretisation
-    carried = np.sqrt(1 + _crossings(discretisation, terms))
+    carried = np.minimum(np.sqrt(1 + _crossings(discretisation, terms)), _MOST_CARRIED)
     if not (reacts(discretisation.problem.model) or discretisation.comm.any(terms.reaction.any())):
         return carried
     factors, growth = amplification(discretisation, programs, terms, stage, np.ones(terms.capacity.shape[1]))

@@ -4,6 +4,7 @@ import numpy as np
 
 from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.checks.places import name_of
+from lymph_mpi.errors import RunError
 from lymph_mpi.refinement.goals import Verdict
 from lymph_mpi.stepping.state import State
 
@@ -28,6 +29,10 @@ def _advice(settings: AdaptSettings, limit: int, is_unfinished: bool) -> str:
         "The cells there cannot be split further, so the solution may be singular or have a jump. "
         "Spread a point source over a radius, smooth a jump in the data, or ask for less."
     )
+
+
+def failed(settings: AdaptSettings, what: str, failure: RunError) -> str:
+    return f"{_goal(settings)} may not be met, and the last result stands. {what} has failed: {failure}"
 
 
 def shortfall(state: State, verdict: Verdict, settings: AdaptSettings, limit: int, is_unfinished: bool) -> str:

@@ -12,6 +12,9 @@ from lymph_mpi.space.modes import quotient
 
 _FASTEST_DECAY = 0.2  # per degree, that an estimate may count on: a large smooth part can hide a small rough one
 _FLATTEST = 0.01  # the least that a direction counts in a metric, which allows three cuts in a row along another
+_LEVELS = 64  # of the entries of a metric
+# A cell is in a layer if its gradient has this little across, its highest modes are directed, and the two agree.
+_ALONG_LAYER, _NOT_ROUND, _SAME_WAY = 0.03, 0.5, 0.9
 
 
 def by_component(field: Field) -> Array:
@@ -121,17 +124,33 @@ class Spectrum:
             found[rows] = quotient((slopes**2).sum(axis=(1, 2)), squares)
         return found
 
+    def _slopes_of_all(self, cells: Array, degree: int, weights: Array) -> Array:
+        """(cells, dimension, n): the coefficients of the gradient, in cells of one degree."""
+        values = self.values[self._starts[cells, None] + np.arange(self.space.basis.modes(degree))]
+        slopes = self.space.basis.derivatives(cells, degree) @ (values * weights[:, None, self.column])[:, None]
+        return slopes.reshape(len(cells), self.mesh.dimension, -1)
+
+    def _directions(self, cells: Array, slopes: Array) -> tuple[Array, Array]:
+        """The principal axes of gradients in the cells' frames, and before them their squares over the largest."""
+        along = np.linalg.inv(self.mesh.geometry.frame[cells]).transpose(0, 2, 1) @ slopes
+        along = quotient(along, np.abs(along).max(axis=(1, 2), keepdims=True))
+        squares, axes = np.linalg.eigh(along @ along.transpose(0, 2, 1))
+        return np.where(squares[:, -1:] > 0, quotient(squares, squares[:, -1:]), 1), axes
+
     def stretch(self, cells: Array, weights: Array) -> Array:
         """(cells, d, d), in their frames: the squares of the lengths that the error sees, the largest being 1."""
         stretch = np.empty((len(cells), self.mesh.dimension, self.mesh.dimension))
         for rows, degree, _, slopes in self._slopes_of_highest(cells, weights):
-            along = np.linalg.inv(self.mesh.geometry.frame[cells[rows]]).transpose(0, 2, 1) @ slopes
-            along = quotient(along, np.abs(along).max(axis=(1, 2), keepdims=True))
-            squares, axes = np.linalg.eigh(along @ along.transpose(0, 2, 1))
-            shares = np.where(squares[:, -1:] > 0, quotient(squares, squares[:, -1:]), 1)
-            stretch[rows] = _with_eigenvalues(axes, (shares * (shares > 1e-10)) ** (1 / degree))
+            shares, axes = self._directions(cells[rows], slopes)
+            lengths = (shares * (shares > 1e-10)) ** (1 / degree)
+            # Except in a brick, the highest modes of a layer vary along it too. The whole gradient tells better.
+            whole, normals = self._directions(cells[rows], self._slopes_of_all(cells[rows], degree, weights[rows]))
+            agree = np.abs((axes[..., -1] * normals[..., -1]).sum(axis=1)) > _SAME_WAY
+            is_layer = agree & (whole[:, -2] < _ALONG_LAYER) & (lengths[:, -2] < _NOT_ROUND)
+            lengths[is_layer], axes[is_layer] = whole[is_layer], normals[is_layer]
+            stretch[rows] = _with_eigenvalues(axes, lengths)
         # Rounded, so that the solver's last digits do not turn the cuts.
-        squares, axes = np.linalg.eigh(np.round(16 * stretch) / 16 + 0.0)
+        squares, axes = np.linalg.eigh(np.round(_LEVELS * stretch) / _LEVELS + 0.0)
         return _with_eigenvalues(axes, np.maximum(squares, _FLATTEST))
 
 

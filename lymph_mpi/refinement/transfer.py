@@ -7,6 +7,7 @@ from lymph_mpi.parallel.tables import Table
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.refinement.change import MeshChange
 from lymph_mpi.space.field import Field
+from lymph_mpi.stepping.state import State
 from lymph_mpi.stepping.transfers import Transfer
 
 
@@ -34,3 +35,23 @@ class MeshTransfer(Transfer):
         same = np.flatnonzero(~self.changed & (rows.counts == points.counts[points.position_of]))
         found.values[:, points.points_of(same)] = rows[same].values.T
         return found
+
+
+class Reversal(Transfer):
+    """Back to the solution of a steady run on its last mesh. Such a run has nothing else to carry."""
+
+    def __init__(self, old: Discretisation, solved: State) -> None:
+        super().__init__(old, solved.discretisation, np.ones(solved.discretisation.mesh.owned, dtype=bool))
+        self._solved = solved
+
+    def state(self, state: State) -> State:
+        return self._solved
+
+    def cells(self, table: Table) -> Table:
+        raise NotImplementedError
+
+    def field(self, field: Field) -> Field:
+        raise NotImplementedError
+
+    def point_values(self, values: PointValues) -> PointValues:
+        raise NotImplementedError

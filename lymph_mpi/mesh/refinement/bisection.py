@@ -15,6 +15,7 @@ from lymph_mpi.parallel.tables import Ragged, Table, join, take
 
 _NEAR_CORNER = 0.04  # of the cell's extent: a cut that passes a corner more closely goes through it
 _CRUMB = 0.1  # of the cell's measure: a smaller part that a cut would break off stays attached
+_LAYER = 0.05  # the second longest extent's square over the longest's, in the metric
 # Breaks the ties of round cells, and lies along no edge or diagonal of a regular one.
 _BIAS = np.array([1.003, 1.0013, 1.0])
 _PATCH_EDGES = {
@@ -39,13 +40,17 @@ def _planes(cells: Table, metric: Array) -> tuple[Array, Array]:
     """The normals (cells, dimension) of cuts through the centroids, and which cells are one patch.
 
     Such a cell has its longest edge halved. A simplex then gives simplices, and a brick bricks, which cost least.
+    But no simplices lie flat along a layer, so there one is cut like any other cell.
     """
     frames, patches = cells["frame"], cells["patch_corners"]
     inverse = np.linalg.inv(frames)
     normals = _principal_normals(inverse @ inverse.transpose(0, 2, 1), metric)
     simple = patches.counts == 1
-    ends = patches.values[patches.offsets[:-1][simple]][:, _PATCH_EDGES[frames.shape[1]]]
-    edges = ends[:, :, 1] - ends[:, :, 0]
+    ends = patches.values[patches.offsets[:-1]][:, _PATCH_EDGES[frames.shape[1]]]
+    is_simplex = (ends[:, :, 0] == ends[:, :, 1]).all(axis=2).any(axis=1)
+    lengths = np.linalg.eigvalsh(inverse.transpose(0, 2, 1) @ metric @ inverse)
+    simple &= ~(is_simplex & (lengths[:, -2] < _LAYER * lengths[:, -1]))
+    edges = ends[simple, :, 1] - ends[simple, :, 0]
     squares = dot(edges @ metric[simple], edges)
     longest = (squares > (1 - 1e-6) * squares.max(axis=1, keepdims=True, initial=0)).argmax(axis=1)
     edge = edges[np.arange(len(edges)), longest, :, None]
