@@ -15,6 +15,7 @@ from lymph_mpi.space.modes import cell_means, quotient
 from lymph_mpi.stepping.state import Stage, State
 
 _LARGEST_EXPONENT = 50.0
+_IN_PASSING = 20.0  # the factor that cells show while a front pushes them through its threshold, and nothing grows
 _MOST_CARRIED = 4.0  # the factor for a flow. Finer cells lose far less in each crossing
 
 
@@ -37,7 +38,8 @@ def amplified(state: State, stage: Stage, programs: Programs, terms: CellTerms) 
         return carried
     factors, growth = amplification(discretisation, programs, terms, stage, np.ones(terms.capacity.shape[1]))
     time_left = discretisation.problem.span[1] - state.time
-    return carried * np.minimum(factors, np.exp(np.minimum(growth * time_left, _LARGEST_EXPONENT)))
+    factors = np.minimum(factors, np.exp(np.minimum(growth * time_left, _LARGEST_EXPONENT)))
+    return carried * np.maximum(factors - _IN_PASSING, 1)
 
 
 def spreading(state: State, stage: Stage, programs: Programs, terms: CellTerms, grace: float) -> Array:
