@@ -18,14 +18,15 @@ from lymph_mpi.stepping.state import Stage
 # The factor's limit, up to a coarseness. Coarser runs allow larger errors, and their tails run ahead more easily, so
 # the limit grows with the square. It cannot depend on the time that is left, as a run may be continued.
 _MOST, _FINE, _MOST_OF_ALL = 3e5, 5e-4, 1e10
+_NEAR_ZERO = 1e40  # the limit for a tail that tends to zero, and so keeps its digits
 
 
 def amplification(
-    discretisation: Discretisation, programs: Programs, terms: CellTerms, stage: Stage, coarseness: Array
+    discretisation: Discretisation, programs: Programs, terms: CellTerms, stage: Stage, coarseness: Array | None
 ) -> tuple[Array, Array]:
     """The factors, at least 1, and the rates of growth: (owned cells, fields). Collective.
 
-    `coarseness` (fields,) is the typical indicator over the field's scale.
+    `coarseness` (fields,) is the typical indicator over the field's scale. Without it, only round-off limits them.
     """
     mesh, comm, count = discretisation.mesh, discretisation.comm, terms.capacity.shape[1]
     means = np.concatenate([cell_means(field) for field in (stage.solution, stage.states) if field], axis=1)
@@ -44,8 +45,11 @@ def amplification(
     extent = comm.max((own + variation).max(axis=0, initial=-np.inf)) - comm.min(
         (own - variation).min(axis=0, initial=np.inf)
     )
-    most = np.clip(_MOST * (coarseness / _FINE) ** 2, _MOST, _MOST_OF_ALL)
-    distance = np.maximum(np.maximum(quotient(drift, growth), variation), extent / most)
+    if coarseness is None:
+        least = np.maximum(np.abs(own) / _MOST_OF_ALL, extent / _NEAR_ZERO)
+    else:
+        least = extent / np.clip(_MOST * (coarseness / _FINE) ** 2, _MOST, _MOST_OF_ALL)
+    distance = np.maximum(np.maximum(quotient(drift, growth), variation), least)
     return np.where(growth > 0, np.maximum(quotient(extent, distance), 1), 1), growth
 
 

@@ -6,6 +6,8 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.arrays import Array
 from lymph_mpi.case.section import Section
@@ -19,6 +21,7 @@ _FINEST, _COARSEST = 1e-8, 0.3  # accuracies
 _SHARE_OF_TIME = 0.3  # of the accuracy, for `time.tolerance`
 _SHARE_OF_DATA, _USUAL_ACCURACY = 5e-3, 0.01  # likewise, for integrating the data
 _TOP_DEGREE = 5  # by default, where cells can split
+_TOP_DEGREES = 4, 7  # likewise under an accuracy, which takes two more than its digits
 _MOST_REFINEMENTS = 300  # likewise, of one solve or step
 _TOLERANCES = ("tolerance", "relative_tolerance")
 
@@ -90,7 +93,7 @@ def read_adapt(
     elif not in_time:
         defaults["iterations"] = 30 if has_goal else 10
     if refine:
-        defaults["max_degree"] = _TOP_DEGREE
+        defaults["max_degree"] = int(np.clip(round(2 - math.log10(accuracy)), *_TOP_DEGREES)) if accuracy else _TOP_DEGREE
     known: dict[str, Any] = {"degree_rule": None, "accuracy": accuracy, "by_spectrum": by_spectrum}
     if str(adapt.get("rebalance", "")).strip().lower() in ("false", "inf"):
         known["rebalance"] = math.inf

@@ -19,6 +19,7 @@ _MOST_GROWTH = 30.0  # of that extrapolation
 _NORM_FLOOR = 1e-6  # of the dG norm of a field that varies by its own size over the mesh
 _FADED = 0.1  # a field that fades is held to its present range, down to this share of its range so far
 _BETWEEN_CELLS = 0.2  # the root mean square error in a cell, over its largest jump
+_MOST_HIDDEN = 10.0  # times the error that its modes show. A larger jump belongs to the solution
 _ON_BOUNDARY = 0.3  # the root mean square error in a cell, over that on its side
 
 
@@ -62,10 +63,12 @@ def _of_values(evidence: Evidence, accuracy: float, scales: Scales, improvable: 
     counted = leniency.near_points(mesh, points, accuracy)
     counted *= leniency.at_fixed_corners(mesh, (on_boundary * strictness).max(axis=1) > goals.NEARLY, accuracy)
     counted *= leniency.after_jump(spectrum, strictness, evidence.spreading)
-    errors = np.maximum.reduce([spectrum.errors(), on_boundary, _BETWEEN_CELLS * evidence.jumps])
+    within = spectrum.errors()
+    between = np.minimum(_BETWEEN_CELLS * evidence.jumps, _MOST_HIDDEN * within)
+    errors = np.maximum.reduce([within, between, on_boundary])
     excess = expected = counted * (errors * strictness).max(axis=1)
     if evidence.earlier_errors is not None:
-        now, before = ((each * strictness).max(axis=1) for each in (spectrum.errors(), evidence.earlier_errors))
+        now, before = ((each * strictness).max(axis=1) for each in (within, evidence.earlier_errors))
         expected = excess * np.minimum(quotient(now, before), _MOST_GROWTH ** (1 / _LOOK_AHEAD)) ** _LOOK_AHEAD
     verdict = goals.judged_by_values(mesh, excess, expected, strictness, improvable)
 

@@ -148,11 +148,11 @@ class Evidence:
 
     @cached_property
     def jumps(self) -> Array:
-        """(owned cells, columns): the largest to a neighbour that is about as fine or finer, where there is a flow.
+        """(owned cells, columns): the largest to a neighbour that is about as fine or finer.
 
-        What enters a large cell hardly shows in its modes, and a flow would carry the jump along.
+        What enters a large cell hardly shows in its modes.
         """
-        if not self.flows:
+        if not (self.instruments.is_scalar and self.in_time):
             return 0 * self._ones
         mesh, space, pairs = self.mesh, self.state.solution.space, self.mesh.pairs[0]
         rows, values = self.instruments.traces.rows[:, 0], by_mode(self.state.solution.with_ghosts())

@@ -14,7 +14,7 @@ from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.space.modes import cell_means, quotient
 from lymph_mpi.stepping.state import Stage, State
 
-_LARGEST_EXPONENT = 50.0
+_LARGEST_EXPONENT = 100.0
 _IN_PASSING = 20.0  # the factor that cells show while a front pushes them through its threshold, and nothing grows
 _MOST_CARRIED = 4.0  # the factor for a flow. Finer cells lose far less in each crossing
 
@@ -36,7 +36,7 @@ def amplified(state: State, stage: Stage, programs: Programs, terms: CellTerms) 
     carried = np.minimum(np.sqrt(1 + _crossings(discretisation, terms)), _MOST_CARRIED)
     if not (reacts(discretisation.problem.model) or discretisation.comm.any(terms.reaction.any())):
         return carried
-    factors, growth = amplification(discretisation, programs, terms, stage, np.ones(terms.capacity.shape[1]))
+    factors, growth = amplification(discretisation, programs, terms, stage, None)
     time_left = discretisation.problem.span[1] - state.time
     factors = np.minimum(factors, np.exp(np.minimum(growth * time_left, _LARGEST_EXPONENT)))
     return carried * np.maximum(factors - _IN_PASSING, 1)
