@@ -93,7 +93,9 @@ def read_adapt(
     elif not in_time:
         defaults["iterations"] = 30 if has_goal else 10
     if refine:
-        defaults["max_degree"] = int(np.clip(round(2 - math.log10(accuracy)), *_TOP_DEGREES)) if accuracy else _TOP_DEGREE
+        defaults["max_degree"] = (
+            int(np.clip(round(2 - math.log10(accuracy)), *_TOP_DEGREES)) if accuracy else _TOP_DEGREE
+        )
     known: dict[str, Any] = {"degree_rule": None, "accuracy": accuracy, "by_spectrum": by_spectrum}
     if str(adapt.get("rebalance", "")).strip().lower() in ("false", "inf"):
         known["rebalance"] = math.inf

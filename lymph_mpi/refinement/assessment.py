@@ -11,6 +11,7 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.refinement import choice, goals, leniency
 from lymph_mpi.refinement.evidence import Evidence
 from lymph_mpi.refinement.goals import Verdict
+from lymph_mpi.refinement.sensitivity import travelled
 from lymph_mpi.refinement.spectrum import Spectrum
 from lymph_mpi.space.modes import quotient
 
@@ -29,6 +30,7 @@ class Scales:
 
     extremes: list[list[float]] = field(default_factory=list)  # see `goals.extremes`
     norms: list[float] = field(default_factory=list)  # (columns,)
+    growth: float = 0.0  # the rate at which the reaction lets an error grow
 
 
 class Assessment(NamedTuple):
@@ -57,7 +59,9 @@ def _of_values(evidence: Evidence, accuracy: float, scales: Scales, improvable: 
     present = goals.extremes(spectrum, leniency.in_range(mesh, points))
     extremes = _largest(scales.extremes, present)
     ranges = np.maximum(goals.ranges(spectrum, present), _FADED * goals.ranges(spectrum, extremes))
-    strictness = goals.strictness_of_values(accuracy, ranges, evidence.amplification)
+    growth, (start, end) = max(scales.growth, evidence.growth.fastest), evidence.discretisation.problem.span
+    amplification = evidence.growth.factors * travelled(growth, end - start, accuracy)
+    strictness = goals.strictness_of_values(accuracy, ranges, amplification)
 
     on_boundary = _ON_BOUNDARY * evidence.boundary_errors
     counted = leniency.near_points(mesh, points, accuracy)
@@ -78,7 +82,7 @@ def _of_values(evidence: Evidence, accuracy: float, scales: Scales, improvable: 
         causes = evidence.energies_of_correction * counted[:, None]
         causes = quotient(causes, mesh.comm.sum(evidence.energies.sum(axis=0) + causes.sum(axis=0))).sum(axis=1)
         verdict = goals.judged_by_causes(mesh, excess, causes, strictness, improvable)
-    return Assessment(verdict, Scales(extremes=extremes.tolist()), accuracy * excess, accuracy * verdict.miss)
+    return Assessment(verdict, Scales(extremes.tolist(), growth=growth), accuracy * excess, accuracy * verdict.miss)
 
 
 def _units(spectrum: Spectrum, diffusivity: Array) -> Array:

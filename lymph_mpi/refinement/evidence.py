@@ -16,6 +16,7 @@ from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.problem.norms import dg_squares
 from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.refinement import sensitivity
+from lymph_mpi.refinement.sensitivity import Grace, Growth
 from lymph_mpi.refinement.spectrum import Spectrum
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.modes import by_mode, quotient
@@ -60,10 +61,10 @@ class Instruments:
 class Evidence:
     """Each part is computed when it is first needed, which is collective. Columns are the fields of the solution.
 
-    `earlier` is the solution at the start of the step. For the time of `grace`, errors that fade need not count.
+    `earlier` is the solution at the start of the step.
     """
 
-    def __init__(self, instruments: Instruments, state: State, earlier: Field | None, grace: float = 0.0) -> None:
+    def __init__(self, instruments: Instruments, state: State, earlier: Field | None, grace: Grace) -> None:
         self.instruments, self.state, self.earlier, self._grace = instruments, state, earlier, grace
         self.discretisation, self.mesh = state.discretisation, state.discretisation.mesh
         self.in_time = self.discretisation.problem.transient
@@ -87,16 +88,15 @@ class Evidence:
         return self.instruments.constant_terms
 
     @cached_property
-    def amplification(self) -> Array:
-        """(owned cells, columns)."""
+    def growth(self) -> Growth:
         if not self.in_time:
-            return self._ones
+            return Growth(self._ones)
         return sensitivity.amplified(self.state, self._stage, self.instruments.programs, self._terms)
 
     @cached_property
     def spreading(self) -> Array | None:
         """(owned cells, columns), or None if errors count at once."""
-        if self._grace <= 0:
+        if self._grace.left <= 0:
             return None
         return sensitivity.spreading(self.state, self._stage, self.instruments.programs, self._terms, self._grace)
 

@@ -4,7 +4,7 @@ In time, every step is assessed before it is accepted, and repeated on other cel
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from lymph_mpi.refinement.assessment import Assessment, Scales, assess
 from lymph_mpi.refinement.change import MeshChange
 from lymph_mpi.refinement.evidence import Evidence, Instruments
 from lymph_mpi.refinement.planning import Proposal, propose
+from lymph_mpi.refinement.sensitivity import Grace, longest_step
 from lymph_mpi.refinement.shortfall import failed, shortfall
 from lymph_mpi.refinement.transfer import MeshTransfer, Reversal
 from lymph_mpi.stepping.roles import Judge, Plan, Saved
@@ -58,6 +59,7 @@ class Refinement(Judge):
         if any(fields != discretisation.space.ranks for fields in discretisation.space.media):
             raise InputError("[adapt] needs the same fields in all media. Give space.degree as a formula instead.")
         self.settings, self.comm, self.progress = settings, discretisation.comm, Progress()
+        self.limit_step: Callable[[float], None] = lambda _: None  # tells the pace how long the next step may be
         self.indicators: Array = np.zeros(discretisation.mesh.owned)
         self._instruments = Instruments(discretisation, scheme, programs)
         self._span, self._interval = discretisation.problem.span, interval
@@ -65,6 +67,7 @@ class Refinement(Judge):
         self._switches = Switches(discretisation.signals, self._span, self.comm) if in_time else None
         self._last: tuple[State, Assessment, int] | None = None  # with the limit that it has run into
         self._solved: tuple[State, Array] | None = None  # with its indicators, in case the next solve fails
+        self._growth = 0.0  # of the tails in the last attempt
         self._is_settled = False  # whether a steady solution is the final one
 
     @property
@@ -72,15 +75,15 @@ class Refinement(Judge):
         """Of a steady run. The last one only assesses the result."""
         return 0 if self._is_settled else max(self.settings.iterations - self.progress.cycles, 0) + 1
 
-    def _grace(self, time: float) -> float:
+    def _grace(self, time: float) -> Grace:
         """After the start and after a switch, a layer may be arbitrarily thin. It counts from the next look on."""
         if self._switches is None:
-            return 0.0
+            return Grace()
         start, end = self._span
         switch = start if self.progress.last_switch is None else self.progress.last_switch
         look = start + (math.floor((switch - start) / self._interval + 1e-6) + 1) * self._interval
-        grace = min(look, end, self._switches.after(switch)) - time
-        return grace if grace > 1e-9 * self._interval else 0.0
+        left = min(look, end, self._switches.after(switch)) - time
+        return Grace(time - switch, left if left > 1e-9 * self._interval else 0.0)
 
     def _assessed(self, evidence: Evidence) -> Assessment:
         assessment = assess(evidence, self.settings, self.progress.scales)
@@ -120,16 +123,18 @@ class Refinement(Judge):
             return None
         step, progress = attempt.step, self.progress
         with self.comm.clock("adapt"):
-            grace = self._grace(step.end)
-            evidence = Evidence(self._instruments, attempt.state, attempt.start.solution, grace)
+            evidence = Evidence(self._instruments, attempt.state, attempt.start.solution, self._grace(step.end))
             assessment = self._assessed(evidence)
+            self._growth = evidence.growth.of_tails if self.settings.accuracy else 0.0
             refines = self.comm.any(assessment.verdict.marked.any())
             is_due = refines or step.number % self.settings.every == 0
             is_moving = progress.last_refined is not None and 0 < step.number - progress.last_refined <= _RECENT
-            change = self._change(evidence, assessment, may_coarsen=is_due and not progress.cycles, is_moving=is_moving or evidence.flows)
+            change = self._change(
+                evidence, assessment, may_coarsen=is_due and not progress.cycles, is_moving=is_moving or evidence.flows
+            )
             if change is None:
                 return None
-            if refines and not grace:
+            if refines and evidence.spreading is None:
                 progress.last_refined = step.number
             return Plan(step, [MeshTransfer(attempt.state.discretisation, change)])
 
@@ -140,6 +145,8 @@ class Refinement(Judge):
         progress, step = self.progress, attempt.step
         self._take_note()
         progress.scales, progress.cycles = self._last[1].scales, 0
+        if self.settings.accuracy:
+            self.limit_step(longest_step(self._growth, self._span[1] - self._span[0], self.settings.accuracy))
         switch = self._switches.after(self._span[0] if progress.last_switch is None else progress.last_switch)
         while switch <= step.end + self._switches.margin:
             progress.last_switch, switch = switch, self._switches.after(switch)
@@ -158,7 +165,7 @@ class Refinement(Judge):
     # A steady run.
 
     def cycle(self, state: State) -> Sequence[Transfer]:
-        evidence = Evidence(self._instruments, state, None)
+        evidence = Evidence(self._instruments, state, None, Grace())
         try:
             change = self._change(evidence, self._assessed(evidence))
         except Interruption:

@@ -87,7 +87,7 @@ def _strictness_of_states(evidence: Evidence, verdict: Verdict) -> Array:
     both = Spectrum(evidence.state.polynomials)
     ranges = goals.ranges(both, goals.extremes(both, np.ones(both.mesh.owned, dtype=bool)))
     count = verdict.strictness.shape[1]
-    relative = (verdict.strictness / evidence.amplification * ranges[:count]).max(axis=1, keepdims=True)
+    relative = (verdict.strictness / evidence.growth.factors * ranges[:count]).max(axis=1, keepdims=True)
     return quotient(relative, ranges[count:])
 
 

@@ -1,6 +1,7 @@
 """What becomes of an error in time: diffusion lets it fade, a flow adds it up, and a reaction may amplify it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from lymph_mpi.stepping.state import Stage, State
 
 _LARGEST_EXPONENT = 100.0
 _IN_PASSING = 20.0  # the factor that cells show while a front pushes them through its threshold, and nothing grows
-_MOST_CARRIED = 4.0  # the factor for a flow. Finer cells lose far less in each crossing
+_TAIL = 1e3  # the factor from which a cell counts as holding a tail
+_DRIFT = 8.0  # times its squared error: the error that a front adds with each width that it moves
+_MOST_CARRIED = 4.0  # the factor for a flow or a front. Finer cells lose far less in each crossing
 
 
 def _crossings(discretisation: Discretisation, terms: CellTerms) -> Array:
@@ -30,28 +33,55 @@ def _crossings(discretisation: Discretisation, terms: CellTerms) -> Array:
     return np.where(diffusivity > 0, np.minimum(until_the_end, quotient(speed * width, diffusivity)), until_the_end)
 
 
-def amplified(state: State, stage: Stage, programs: Programs, terms: CellTerms) -> Array:
-    """(owned cells, fields): by how much an error can grow until the end of the run. Collective."""
+class Growth(NamedTuple):
+    factors: Array  # (owned cells, fields): by how much an error can grow until the end
+    fastest: float = 0.0  # the largest rate at which one does
+    of_tails: float = 0.0  # the same, in the cells that hold a tail
+
+
+def amplified(state: State, stage: Stage, programs: Programs, terms: CellTerms) -> Growth:
+    """At the means of the cells. Collective."""
     discretisation = state.discretisation
     carried = np.minimum(np.sqrt(1 + _crossings(discretisation, terms)), _MOST_CARRIED)
     if not (reacts(discretisation.problem.model) or discretisation.comm.any(terms.reaction.any())):
-        return carried
+        return Growth(carried)
     factors, growth = amplification(discretisation, programs, terms, stage, None)
     time_left = discretisation.problem.span[1] - state.time
     factors = np.minimum(factors, np.exp(np.minimum(growth * time_left, _LARGEST_EXPONENT)))
-    return carried * np.maximum(factors - _IN_PASSING, 1)
+    rates = discretisation.comm.max(np.array([growth.max(initial=0), growth[factors > _TAIL].max(initial=0)]))
+    return Growth(carried * np.maximum(factors - _IN_PASSING, 1), *rates.tolist())
 
 
-def spreading(state: State, stage: Stage, programs: Programs, terms: CellTerms, grace: float) -> Array:
+def travelled(growth: float, duration: float, accuracy: float) -> float:
+    """By how much fronts must be more accurate, so that they are in the right place in the end.
+
+    A front moves by about its width for each e-fold of growth, and its speed errs with the square of its error.
+    """
+    return min(max(math.sqrt(_DRIFT * growth * duration * accuracy), 1), _MOST_CARRIED)
+
+
+def longest_step(growth: float, duration: float, accuracy: float) -> float:
+    """A tail is too small for the error of a step to show. It errs by (growth step)² / 6 for each e-fold it grows."""
+    return math.sqrt(6 * accuracy / (growth * duration)) / growth if growth else math.inf
+
+
+class Grace(NamedTuple):
+    """The time after a switch in the data, in which errors that fade need not count."""
+
+    elapsed: float = 0.0
+    left: float = 0.0
+
+
+def spreading(state: State, stage: Stage, programs: Programs, terms: CellTerms, grace: Grace) -> Array | None:
     """(owned cells, fields): the squared distance that diffusion covers until an error counts. Collective.
 
-    That is after the time of `grace`, or as soon as a reaction has acted on the error.
+    The grace also ends once a reaction has had time to act. After it, there is None.
     """
-    discretisation = state.discretisation
+    discretisation, left = state.discretisation, grace.left
     if reacts(discretisation.problem.model):
         means = np.hstack([cell_means(field) for field in state.polynomials])
         slopes = np.einsum("cii->ci", linearised(programs, discretisation, means, stage.at)[1])
         rates = np.nan_to_num(np.abs(quotient(slopes[:, : terms.capacity.shape[1]], terms.capacity)))
         fastest = discretisation.comm.max(float(rates.max(initial=0)))
-        grace = min(grace, 1 / fastest if fastest else math.inf)
-    return grace * quotient(terms.diffusivity - terms.upwinding, terms.capacity)
+        left = min(left, 1 / fastest - grace.elapsed) if fastest else left
+    return left * quotient(terms.diffusivity - terms.upwinding, terms.capacity) if left > 0 else None

@@ -133,6 +133,8 @@ def set_up(
         discretisation = adaptivity.for_initial_data(discretisation) if adaptivity else discretisation
         state = scheme.initial(discretisation, schedule.start if schedule else 0.0)
     pace = _pace(case, scheme, adaptivity, state)
+    if isinstance(adaptivity, Refinement) and isinstance(pace, VariableSteps):
+        adaptivity.limit_step = pace.limit_step
     return SetUp(
         Controller(scheme, pace, _judges(case, scheme, pace, adaptivity), state), adaptivity, saved, bool(changed)
     )

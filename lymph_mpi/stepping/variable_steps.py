@@ -76,6 +76,10 @@ class VariableSteps(Pace):
             self._memory.lowest, self._memory.highest = _extremes(state).tolist()
         return Plan(self._step(state, Step(state.time, state.time, number=state.step.number + 1)))
 
+    def limit_step(self, length: float) -> None:
+        """The next one, for a reason that the estimate does not show."""
+        self._memory.wanted = min(self._memory.wanted, length)
+
     def _data(self, state: State) -> Switches:
         span = self._schedule.start, self._schedule.end
         self._switches = self._switches or Switches(state.discretisation.signals, span, self._scheme.comm)

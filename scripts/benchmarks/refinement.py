@@ -74,10 +74,7 @@ def solve(name, grid=None, degree=None):
     result = lm.run(CASES[name], overrides=uniform if grid else {}, accuracy=None if grid else ACCURACY, quiet=True)
     seconds, random = time.process_time() - started, np.random.default_rng(0)
     points = random.random((20_000, 3))
-    if name == "laser spot":
-        points = points**4 * [SIDE, SIDE, -SIDE] / 2
-    else:
-        points = points * CUBE / 2
+    points = points**4 * [SIDE, SIDE, -SIDE] / 2 if name == "laser spot" else points * CUBE / 2
     exact = (_laser if name == "laser spot" else _front)(points)
     return {
         "Run": f"{name}, {grid}³ cells, p = {degree}" if grid else f"{name}, accuracy {ACCURACY:g}",

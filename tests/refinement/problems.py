@@ -81,6 +81,9 @@ def front(random, dimension, size, thinness):
     return case, lambda x: 1 / (1 + np.exp((x[:, 0] - 14 * width) / width)), near
 
 
+KINDS = source, layer, quench, front
+
+
 def drawn(kind, dimension, seed):
     """A case, points all over its mesh and close to the action, and the true values there at the end."""
     random = np.random.default_rng(seed)
