@@ -4,7 +4,7 @@ from benchmarks.command import run_parts
 
 NAMES = (
     "assembly solids reyna multigrid heat adaptivity steps release emilia meshes growth large large_solid ranks "
-    "solid_ranks partition snapshots systems tables atlas"
+    "solid_ranks partition snapshots systems tables atlas refinement"
 )
 PARTS = [importlib.import_module(f"benchmarks.{name}") for name in NAMES.split()]
 
