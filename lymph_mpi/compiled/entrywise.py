@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from lymph_mpi.arrays import Array, offsets_of, ranges
+from lymph_mpi.compiled.blocks import element_of
 from lymph_mpi.compiled.calls import Call, reach
 from lymph_mpi.compiled.code import Code, Type, Value, Variable
 from lymph_mpi.compiled.machine import Machine
@@ -19,12 +20,21 @@ from lymph_mpi.compiled.machine import Machine
 Formula: TypeAlias = Callable[..., Sequence[Any]]
 
 _NEGLIGIBLE = 1e-30  # in single precision: products of smaller numbers would be denormal, and slow
-_NUMBER = "number"
 
 
 class _Operand(NamedTuple):
     element: str
     is_short: bool = False  # whether it has only the chosen entries
+
+
+_NUMBER = _Operand("number")
+
+
+class _Pass(NamedTuple):
+    call: Call
+    names: list[str]  # of the inputs and the outputs, and empty for a number
+    numbers: Array
+    totals: Array
 
 
 def _write(
@@ -36,8 +46,8 @@ def _write(
     numbers = code.array("numbers")
     totals = code.array("totals", written=True)
     sources = [
-        numbers[k].spread(lanes) if element == _NUMBER else code.array(f"input {k}", element)
-        for k, (element, _) in enumerate(inputs)
+        numbers[k].spread(lanes) if own == _NUMBER else code.array(f"input {k}", own.element)
+        for k, own in enumerate(inputs)
     ]
     targets = [code.array(f"output {k}", element, written=True) for k, (element, _) in enumerate(outputs)]
     partial_sums = [Variable(code.constant(Type("double", lanes), 0)) for _ in range(sums)]
@@ -82,12 +92,7 @@ class Entrywise:
         offsets = offsets_of(stops - starts)
         self.count = int(offsets[-1])
         self._runs = np.column_stack([stops - starts, starts, offsets[:-1]])
-        self._calls: dict[tuple[Any, ...], Call] = {}
-
-    def _operand(self, each: Array | float) -> _Operand:
-        if not isinstance(each, np.ndarray):
-            return _Operand(_NUMBER)
-        return _Operand("float" if each.dtype == np.float32 else "double", len(each) < self._length)
+        self._calls: dict[tuple[Any, ...], _Pass] = {}
 
     def __call__(
         self, formula: Formula, inputs: Sequence[Array | float], outputs: Sequence[Array] = (), sums: int = 0
@@ -97,17 +102,37 @@ class Entrywise:
             return np.zeros(sums)
         if self._machine is None:
             return self._with_numpy(formula, inputs, outputs)
-        shape = formula, tuple(map(self._operand, inputs)), tuple(map(self._operand, outputs)), sums
-        arrays = {f"input {k}": vector for k, vector in enumerate(inputs) if isinstance(vector, np.ndarray)}
-        arrays |= {f"output {k}": vector for k, vector in enumerate(outputs)}
-        if shape not in self._calls:
-            lengths = {name: self.count if len(own) < self._length else self._length for name, own in arrays.items()}
-            lengths |= {"numbers": len(inputs), "totals": sums}
-            self._calls[shape] = Call(self._machine.kernel(_write, *shape), len(self._runs), lengths, self._runs)
-        numbers = np.array([0.0 if isinstance(each, np.ndarray) else each for each in inputs], dtype=float)
-        totals = np.empty(sums)
-        self._calls[shape](numbers=numbers, totals=totals, **arrays)
-        return totals
+        operands = *inputs, *outputs
+        key = formula, *[(each.itemsize, len(each)) if isinstance(each, np.ndarray) else None for each in operands]
+        if key not in self._calls:
+            self._calls[key] = self._prepared(self._machine, formula, inputs, outputs, sums)
+        call, names, numbers, totals = self._calls[key]
+        arrays: dict[str, Any] = {}
+        for k, name in enumerate(names):
+            if name:
+                arrays[name] = operands[k]
+            else:
+                numbers[k] = operands[k]
+        call(**arrays)
+        return totals.copy()
+
+    def _prepared(
+        self, machine: Machine, formula: Formula, inputs: Sequence[Array | float], outputs: Sequence[Array], sums: int
+    ) -> _Pass:
+        def operand(each: Array | float) -> _Operand:
+            return _Operand(element_of(each), len(each) < self._length) if isinstance(each, np.ndarray) else _NUMBER
+
+        read, written = tuple(map(operand, inputs)), tuple(map(operand, outputs))
+        names = [f"input {k}" * (own != _NUMBER) for k, own in enumerate(read)]
+        names += [f"output {k}" for k in range(len(written))]
+        lengths = {
+            n: self.count if own.is_short else self._length for n, own in zip(names, read + written, strict=True)
+        }
+        kernel = machine.kernel(_write, formula, read, written, sums)
+        call = Call(kernel, len(self._runs), lengths | {"numbers": len(read), "totals": sums}, self._runs)
+        numbers, totals = np.zeros(len(read)), np.zeros(sums)
+        call.bind({"numbers": numbers, "totals": totals})
+        return _Pass(call, names, numbers, totals)
 
     def chosen(self, vector: Array) -> Array:
         """The entries that it takes, of a whole vector."""
