@@ -22,6 +22,7 @@ class Options:
     against: Path | None
     atlas: tuple[Path, ...] = ()
     cellml: Path | None = None
+    specfem: Path | None = None
 
     def size(self, full, quick):
         return quick if self.quick else full
@@ -46,7 +47,9 @@ def _parse(program, parts, mesh_flag):
         parser.add_argument("--atlas", type=Path, nargs=2, metavar=("GREY", "WHITE"), help="the images of brain-atlas")
     if "cell_models" in parts:
         parser.add_argument("--cellml", type=Path, metavar="DIR", help="the CellML files of Chaste's collection")
-    parser.set_defaults(against=None, atlas=(), cellml=None)
+    if "specfem" in parts:
+        parser.add_argument("--specfem", type=Path, metavar="DIR", help="the folder in which SPECFEM2D was built")
+    parser.set_defaults(against=None, atlas=(), cellml=None, specfem=None)
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help=f"default: results/{program}[-quick]")
     given = parser.parse_intermixed_args()
     if unknown := [name for name in given.names if name not in parts]:
@@ -65,14 +68,19 @@ def _parse(program, parts, mesh_flag):
         parser.error(
             "--cellml needs the folder cellml of https://github.com/Chaste/cellml, for the parts on cell models."
         )
+    specfem = given.specfem and given.specfem.resolve()
+    if ("specfem" in given.names or specfem) and not (specfem and (specfem / "bin" / "xspecfem2D").is_file()):
+        parser.error("specfem needs --specfem DIR, the source of SPECFEM2D 8.1 after './configure && make'.")
     folder = given.output or Path("results", program + "-quick" * given.quick)
     needs = {"emilia": given.emilia, "release": given.against}
     atlas = tuple(path.resolve() for path in given.atlas)
     cellml = given.cellml and given.cellml.resolve()
-    inputs = needs | {"atlas": atlas} | dict.fromkeys(_NEED_CELLML, cellml)
+    inputs = needs | {"atlas": atlas, "specfem": specfem} | dict.fromkeys(_NEED_CELLML, cellml)
     names = given.names or [name for name in parts if inputs.get(name, True)]
     paths = [path and path.resolve() for path in needs.values()]
-    return names, Options(folder.resolve(), given.quick, given.whole, *paths, atlas=atlas, cellml=cellml)
+    return names, Options(
+        folder.resolve(), given.quick, given.whole, *paths, atlas=atlas, cellml=cellml, specfem=specfem
+    )
 
 
 def run_parts(program, title, preface, modules, mesh_flag):
@@ -89,6 +97,7 @@ def run_parts(program, title, preface, modules, mesh_flag):
         command += " --quick" * options.quick + " --whole" * options.whole + f" {mesh_flag} MESH" * (name == "emilia")
         command += " --against DIR" * (name == "release") + " --atlas GREY WHITE" * (name == "atlas")
         command += " --cellml DIR" * (name in _NEED_CELLML)
+        command += (" --specfem DIR" + " --against DIR" * bool(options.against)) * (name == "specfem")
         try:
             items = list(parts[name].measure(options))
         except JobFailed as error:

@@ -9,8 +9,11 @@ from benchmarks.report import Table, at_least, at_most, targets
 
 _SQUARES = {"mesh.grid": [41, 41], "space.degree": 8}
 _POLYGONS = {"mesh.voronoi": 4356, "space.degree": 5}
-_FAST = {"time.order": 4, "solver.precision": "single", "time.step": 3.1e-3}
-_CHEAPEST = {"squares": _SQUARES | _FAST, "polygons": _POLYGONS | _FAST}
+_FAST = {"time.order": 4, "solver.precision": "single"}
+_CHEAPEST = {
+    "squares": {"mesh.grid": [47, 47], "space.degree": 7, "time.step": 3.1e-3} | _FAST,
+    "polygons": {"mesh.voronoi": 4100, "space.degree": 5} | _FAST,
+}
 _RELEASED = {"squares": _SQUARES | {"time.step": 6.2e-4}, "polygons": _POLYGONS | {"time.step": 5e-4}}
 _TIMES_SPECFEM = {"squares": 2, "polygons": 5}
 _TIMES_RELEASE = {"squares": 5, "polygons": 2}
