@@ -89,7 +89,7 @@ class Kinetics:
     def step(self, forecast: Forecast, states: Array, sources: Array | None, interval: Interval) -> Reacted:
         """`sources` are those of the states."""
         discretisation, space = self.discretisation, self.discretisation.space
-        sampled = states[:, self._samples]
+        sampled = states.take(self._samples, axis=1)  # indexing would transpose the memory, which slows what follows
         scalars, is_averaged = rate_scalars(discretisation, interval)
         sizes = forecast.sizes or self._sizes(forecast.start, sampled)
         scalars |= sizes | {formulas.TOLERANCE.payload: self._tolerance}
@@ -118,7 +118,8 @@ class Kinetics:
             return samples, samples
         if self._sample_capacities is None or self.discretisation.traits.has_changing_coefficients:
             self._sample_capacities = self.discretisation.capacities(points.batch_at(samples))
-        inputs = {"species": swept.values["species"][:, samples], "states": (sampled + swept.states[:, samples]) / 2}
+        middle = (sampled + swept.states.take(samples, axis=1)) / 2
+        inputs = {"species": swept.values["species"].take(samples, axis=1), "states": middle}
         test = Recipe(formulas.stiffness_test, is_averaged=recipe.is_averaged)
         verdicts = self._passes.at(test, samples, inputs | {"capacities": self._sample_capacities}, scalars)["verdicts"]
         suspects = [samples[verdicts[0] != 0]]
@@ -136,13 +137,13 @@ class Kinetics:
         """Redo these points in `swept`. Returns the change of the species (species, all points)."""
         space, length = self.discretisation.space, scalars[formulas.STEP.payload]
         start, change, reaction = (
-            self._points.evaluate(Field(space, values))[:, points]
+            self._points.evaluate(Field(space, values)).take(points, axis=1)
             for values in (forecast.start, forecast.change, forecast.reaction)
         )
         capacities = self.discretisation.capacities(self._points.batch_at(points))
         drifts = change / length - quotient(reaction, capacities)
         inputs = {"species": start, "capacities": capacities, "drifts": drifts, "clock": np.ones((2, len(points)))}
-        inputs |= {name: rows[:, points] for name, rows in given.items()}
+        inputs |= {name: rows.take(points, axis=1) for name, rows in given.items()}
         found = self._passes.at(recipe._replace(write=formulas.substeps, options=()), points, inputs, scalars)
         changes = np.zeros_like(swept.rates)
         changes[:, points] = np.where(found["clock"][0] <= 1e-12, found["species"] - start, np.nan)
