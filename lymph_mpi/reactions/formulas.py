@@ -20,6 +20,9 @@ TOLERANCE = variable("the tolerance of sub-steps")
 # The step times a rate that is taken explicitly. Above 1 that is unstable. A gate's exponential is exact, so it may go
 # that far, whereas the others would lose accuracy sooner.
 STIFF, STIFF_FOR_A_GATE = 0.3, 1.0
+# A species with gates is stiff in the upstroke of a front. Sub-steps lag the diffusion there, and have over twice the
+# error of the explicit step. So that serves nearly up to 0.5, where the forecast of the species turns unstable.
+STIFF_WITH_GATES = 0.45
 SETTLED = 5  # the step times a species' own decay, above which it is at rest before the step ends
 MISFIT = 0.05  # between a stiff state's rate at the means and its exponential, above which it takes sub-steps
 MOST_SUBSTEPS = 2000
@@ -137,7 +140,8 @@ def stiffness_test(system: RateSystem) -> Formulas:
     the identity less this matrix has positive pivots, whatever the units.
     """
     capacities = variables("the capacity of", range(system.species))
-    reach = {k: STEP / STIFF / capacity for k, capacity in enumerate(capacities)}
+    for_species = STIFF_WITH_GATES if system.first_gates else STIFF
+    reach = {k: STEP / for_species / capacity for k, capacity in enumerate(capacities)}
     for k in system.states:
         limit = STIFF if k in system.general else STIFF_FOR_A_GATE
         reach[k] = STEP / limit / (1 + STEP * apply("max", -system.slope(k), 0))

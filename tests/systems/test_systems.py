@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from support import fitted_rate
 
 import lymph_mpi as lm
+from lymph_mpi.reactions.kinetics import Kinetics
 
 COUPLED = {
     "model": "reaction-system",
@@ -214,3 +215,12 @@ def test_a_users_model_of_two_reacting_fields(model):
 def test_bad_input_is_named(change, word):
     with pytest.raises(lm.InputError, match=word):
         lm.run(CABLE, overrides=change)
+
+
+@pytest.mark.parametrize(("step", "takes_substeps"), [(0.44, False), (0.55, True)])
+def test_a_species_with_a_gate_is_explicit_as_long_as_that_is_stable(step, takes_substeps, monkeypatch):
+    calls, substeps = [], Kinetics._substeps
+    monkeypatch.setattr(Kinetics, "_substeps", lambda *given: calls.append(1) or substeps(*given))
+    ends = uniform({"a": "g*(1 - a)", "g": "1 - g"}, {"a": 2, "g": 1}, 60 * step, step)
+    assert ends == pytest.approx([1, 1], abs=1e-3)
+    assert bool(calls) == takes_substeps
