@@ -27,6 +27,8 @@ RECIPES = {
     "spiral": ("--set time.end=700", "--field u --field degree"),
     "heterodimer": ("", "--field misfolded --field arrival_misfolded"),
     "cardiac-slab": ("", "--field u --field arrival_u"),
+    "niederer": ("", "--field arrival_V --plane z=1.5"),
+    "s1-s2": ("", "--field activation_2 --field duration_1"),
     "gray-scott": ("", "--field v"),
     "plume": ("", ""),
     "bidomain": ("", "--field V --field phi"),
@@ -40,6 +42,7 @@ RECIPES = {
 }
 # These pictures are drawn by a script in examples/, which writes the file named here.
 SCRIPTS = {"site-response": "response.png", "layer-over-half-space": "comparison.png"}
+WITH_HISTORY = ("s1-s2",)
 
 
 def program(*words: object) -> None:
@@ -66,6 +69,8 @@ def case_of(name: str, arguments: argparse.Namespace) -> list[object] | str:
         if not arguments.atlas:
             return "give its images with --atlas"
         return [name, "--set", f"images.grey={arguments.atlas[0]}", "--set", f"images.white={arguments.atlas[1]}"]
+    if name == "niederer":
+        return [name, "--set", f"cell_model.file={arguments.cell}"] if arguments.cell else "give its model with --cell"
     if name != "wall":
         return [name]
     if not shutil.which("gmsh"):
@@ -81,6 +86,7 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, default=ROOT / "results" / "gallery", help="folder for the runs")
     parser.add_argument("--emilia", type=Path, metavar="PATH", help="lymph's MeshEmilia.mat")
     parser.add_argument("--atlas", type=Path, nargs=2, metavar=("GREY", "WHITE"), help="the images of brain-atlas")
+    parser.add_argument("--cell", type=Path, metavar="PATH", help="the CellML file of niederer")
     parser.add_argument("--reuse", action="store_true", help="draw from the runs that are there")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(RECIPES):
@@ -100,6 +106,9 @@ def main() -> None:
             program("plot", folder, "-o", picture, *plotting)
         shrink(picture, target := PICTURES / f"{name}.webp")
         print(f"wrote {target}, {target.stat().st_size / 1000:.0f} kB", flush=True)
+        if name in WITH_HISTORY:
+            program("plot", folder)
+            shrink(folder / "history.png", PICTURES / f"{name}-history.webp")
 
 
 if __name__ == "__main__":
