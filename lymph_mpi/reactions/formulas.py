@@ -12,6 +12,7 @@ import numpy as np
 from lymph_mpi.compiled.program import Repeat, Rows
 from lymph_mpi.expressions.graph import ONE, ZERO, Expression, apply, replaced, variable
 from lymph_mpi.reactions.elimination import Elimination, identity_less
+from lymph_mpi.reactions.switching import across_switches
 from lymph_mpi.reactions.system import RateSystem
 
 STEP = variable("the length of the step")
@@ -93,6 +94,7 @@ def explicit_step(system: RateSystem, follows_trend: bool) -> Formulas:
     """
     species, start = range(system.species), system.unknowns
     changes = variables("the change of", species)
+    system = across_switches(system, changes) if follows_trend else system
     later = {start[k]: start[k] + changes[k] / 4 for k in species} | {variable("t"): variable("t") + STEP / 4}
     means: dict[int, Expression] = {}
     mean_rates: dict[int, Expression] = {}

@@ -1,5 +1,6 @@
 """What the schemes for one time derivative are made of: implicit stages, and reactions integrated point by point."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
@@ -277,16 +278,17 @@ class StiffSpecies(Judge):
     """A species that is at rest within a fraction of the step cannot wait a step for its diffusion.
 
     Where that shows, the implicit step takes over, for as long as it converges. If `steps_vary` it does so at once,
-    since short steps would hide the lag.
+    since short steps would hide the lag, and only for steps that are as long.
     """
 
     def __init__(self, steps_vary: bool) -> None:
-        self._visible = 0.0 if steps_vary else VISIBLE_LAG
-        self._implicit = self._has_failed = False
+        self._steps_vary, self._visible = steps_vary, 0.0 if steps_vary else VISIBLE_LAG
+        self._implicit_from = math.inf  # the shortest step that is implicit
+        self._has_failed = False
 
     def prepare(self, step: Step) -> Step:
         self._has_failed = False
-        return replace(step, implicit=self._implicit)
+        return replace(step, implicit=step.length >= self._implicit_from)
 
     def review(self, attempt: Attempt) -> Plan | None:
         is_due = attempt.lag > self._visible and not self._has_failed
@@ -300,7 +302,14 @@ class StiffSpecies(Judge):
         return Plan(replace(step, implicit=False))
 
     def accept(self, attempt: Attempt) -> None:
-        self._implicit = attempt.step.implicit
+        step = attempt.step
+        if self._has_failed:
+            self._implicit_from = math.inf
+        elif step.implicit and math.isinf(self._implicit_from):
+            self._implicit_from = step.length * self._steps_vary
+
+    def save(self, state: State) -> Saved:
+        return Saved({} if math.isinf(self._implicit_from) else {"implicit_from": self._implicit_from})
 
     def load(self, state: State, saved: Saved, case_changed: bool) -> None:
-        self._implicit = state.step.implicit
+        self._implicit_from = saved.record.get("implicit_from", 0.0 if state.step.implicit else math.inf)

@@ -24,16 +24,16 @@ states = ["h"]
 mesh = { grid = [20, 10], box = [[0, 10], [0, 5]] }
 initial = { h = 1 }
 space = { degree = 3 }
-time = { end = 1600 }
+time = { end = 1000 }
 output = { formats = ["csv"], every = 0, probes = [[3, 2], [9, 4]] }
 
 [[material]]
 diffusivity = 0.1
-source = { u = "0.5*pulse(t, 0, 2, 800)*exp(-x^2/2)" }
+source = { u = "0.5*pulse(t, 0, 2, 1000)*exp(-x^2/2)" }
 rate.u = "h*u^2*(1 - u)/0.3 - u/6"
 rate.h = "where(u < 0.13, (1 - h)/120, -h/150)"
 """
-_TOLERANCE, _OF_THE_REFERENCE = 1e-3, 3e-5
+_TOLERANCE, _OF_THE_REFERENCE = 1e-3, 1e-4
 
 
 def _run(options, case, overrides):
@@ -66,7 +66,7 @@ def _compared(options, name, text, first_step):
 
 
 def measure(options):
-    pairs = [_compared(options, "quench", QUENCH, 0.004), _compared(options, "paced", PACED, 0.4)]
+    pairs = [_compared(options, "quench", QUENCH, 0.004), _compared(options, "paced", PACED, 0.1)]
     caption = "One rank. The error is the largest in the probes' histories, after the first thousandth of the run."
     yield Table("runs", caption, [row for pair in pairs for row in pair])
     yield targets(

@@ -64,6 +64,14 @@ def test_a_stiff_species_does_not_keep_the_steps_short():
     assert summary["steps"] < 120
 
 
+def test_a_switch_in_a_rate_needs_no_short_steps():
+    """u = x + t passes 1 at each point in turn, and h counts the time since."""
+    case = one_cell({"u": "1", "h": "u > 1"}, {"u": "x"}, {"end": 2}) | {"species": ["u"], "states": ["h"]}
+    summary = lm.run(case, overrides={"material.0.diffusivity": 0, "mesh.grid": [4, 1]}, quiet=True).summary
+    assert summary["integrals"]["h"] == pytest.approx(1.5, abs=1e-3)
+    assert summary["steps"] + summary["rejected_steps"] < 45
+
+
 def test_a_step_shrinks_when_its_iteration_fails():
     case = one_cell({"u": "-u^3"}, {"u": 30}, {"end": 50}) | {"solver": {"nonlinear": "picard", "max_iterations": 6}}
     summary = lm.run(case, quiet=True).summary
