@@ -58,7 +58,8 @@ class _NearTables:
     """Like `_tables`, but it keeps those of the last step's cells. A front takes many steps to cross one."""
 
     def __init__(self) -> None:
-        self._nodes = self._cells = self._degrees = self._table = np.zeros(0, dtype=np.int64)
+        self._nodes = self._cells = self._degrees = np.zeros(0, dtype=np.int64)
+        self._table = np.zeros((0, 0, 0))
 
     def __call__(self, space: Space, cells: Array, nodes: Array, degrees: Array) -> Any:
         shape = len(cells), nodes.shape[1], space.basis.modes(int(degrees.max(initial=1)))

@@ -260,7 +260,7 @@ class Loads:
         has_rest = self._gate is not ZERO or bool(self._rest_pieces) or has_callable
         has_rest, self._varies = self._space.comm.max(np.array([has_rest, any(t[0].changes for t in self._terms)]))
         self.is_separable = not has_rest
-        self._is_sound = False  # once constant data have been found finite
+        self._is_sound: bool = False  # once constant data have been found finite
 
     def unchecked(self, times: TimeAverage) -> Array:
         """Separable data then need no collective call. The caller must notice if the result is not finite."""

@@ -181,8 +181,8 @@ class _Fused:
         if integrals is None:
             for name, field in fields.items():
                 self._points.evaluate(field, self._values[name])
-            for program, own, outputs in work:
-                program.fill(own, outputs, scalars)
+            for program, arguments, results in work:
+                program.fill(arguments, results, scalars)
             integrals = self._points.project(self._rates, self._space)
             is_finite = bool(np.isfinite(integrals.sum() + states.sum()))
         misfits = [(run, rows[0]) for (run, _, _), rows in zip(self.programs, self._misfits, strict=True) if len(rows)]

@@ -25,6 +25,8 @@ _FIRST_VERDICT = 20  # iterations
 class Iterative(Krylov):
     """It gives up, with `TooSlow`, if it foresees more than `patience` further iterations."""
 
+    method: str
+
     def __init__(self, mat: Any, space: Space, task: Task, scaling: Scaling) -> None:
         super().__init__(mat)
         self._space, self._task, self._scaling = space, task, scaling
