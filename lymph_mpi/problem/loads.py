@@ -59,6 +59,8 @@ def _support(entries: tuple[Expression, ...], in_time: bool) -> Expression:
 class Loads:
     """`keys` limits the data that `form` reads. Making one and calling it are collective."""
 
+    _is_sound: bool  # once constant data have been found finite
+
     def __init__(
         self,
         problem: Problem,
@@ -260,7 +262,7 @@ class Loads:
         has_rest = self._gate is not ZERO or bool(self._rest_pieces) or has_callable
         has_rest, self._varies = self._space.comm.max(np.array([has_rest, any(t[0].changes for t in self._terms)]))
         self.is_separable = not has_rest
-        self._is_sound: bool = False  # once constant data have been found finite
+        self._is_sound = False
 
     def unchecked(self, times: TimeAverage) -> Array:
         """Separable data then need no collective call. The caller must notice if the result is not finite."""
