@@ -14,7 +14,7 @@ class AdaptSettings:
         "The highest degree, up to 16, or 8 in 3D. The lowest is 1",
         low=1,
         high=MAX_DEGREE,
-        default_in_words="required; 5 with `refine`",
+        default_in_words="required, but [not with `refine`](refinement.md)",
     )
     tolerance: float | None = key(
         "The wanted estimate of the dG error, in the solution's own units", None, low=1e-100, high=1e100

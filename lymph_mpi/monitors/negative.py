@@ -17,13 +17,15 @@ from lymph_mpi.stepping.roles import Monitor, Saved
 from lymph_mpi.stepping.state import Attempt, State, Step
 
 _DEPTH = 0.01  # of the field's maximum
+_WITHIN_ACCURACY = 2  # times the accuracy that was asked for, if that is more
 _EXTENT = 2e-3  # of its integral. Without a reaction, a smaller undershoot stays where it is, as at a corner
 
 
 class NegativeValues(Monitor):
     """A jump in the data leaves an undershoot that soon fades. It counts if it lasts, or is there at the end."""
 
-    def __init__(self, model: Model[Any], is_due: Callable[[Step], bool]) -> None:
+    def __init__(self, model: Model[Any], is_due: Callable[[Step], bool], accuracy: float | None = None) -> None:
+        self._depth = max(_DEPTH, _WITHIN_ACCURACY * (accuracy or 0))
         self._is_due, self._reacts = is_due, reacts(model)
         names = [*model.fields, *model.local_fields] if model.keeps_sign else []
         self._largest = dict.fromkeys(names, 0.0)  # so far, of the fields that are still watched
@@ -80,7 +82,7 @@ class NegativeValues(Monitor):
 
     def _limit(self, name: str, largest: float) -> float:
         self._largest[name] = max(self._largest[name], largest)
-        return -_DEPTH * max(largest, 1e-3 * self._largest[name])
+        return -self._depth * max(largest, 1e-3 * self._largest[name])
 
     def _undershoot(self, state: State, name: str, species: Field | None) -> tuple[float, str | None]:
         """The lowest value if it is too low, or else 0; and its place, on the rank that has it."""

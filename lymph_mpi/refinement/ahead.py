@@ -9,7 +9,7 @@ from lymph_mpi.refinement.choice import Moves
 from lymph_mpi.refinement.goals import Verdict
 from lymph_mpi.refinement.spectrum import Spectrum
 
-_IN_USE = 0.1  # of its allowance: a cell with more error than this needs about the resolution that it has
+_IN_USE = 0.1  # of the largest urgency: a cell with more error than this needs about the resolution that it has
 _LAYERS = 3  # of cells
 _REACH = 3.0  # times the width of the front's cell, from its centroid to the nearest part of a cell ahead
 _LONGER = 2.5  # the squared length, beside that of the front's cell, from which a cell ahead is halved
@@ -37,15 +37,15 @@ def with_margin(
     """
     mesh, excess, weights = spectrum.mesh, verdict.urgency, verdict.strictness
     frames = mesh.geometry.frame[: mesh.owned]
-    front = np.flatnonzero(excess > _IN_USE)
+    in_use = excess > _IN_USE * mesh.comm.max(float(excess.max(initial=1)))
+    front = np.flatnonzero(in_use)
     metric = np.zeros_like(moves.metric)
     metric[front] = frames[front].transpose(0, 2, 1) @ spectrum.stretch(front, weights[front]) @ frames[front]
     degrees = spectrum.degrees + moves.raises
     # Rounded, so that equal cells tie, and their rows decide.
-    fineness = np.rint(8 * np.log2(np.maximum(np.trace(metric, axis1=1, axis2=2) * degrees**2, 1e-300))).astype(
-        np.int64
-    )
-    rank = np.where(excess > _IN_USE, (fineness << 40) + mesh.rows[: mesh.owned], np.iinfo(np.int64).min)
+    fineness = np.maximum(np.trace(metric, axis1=1, axis2=2) * degrees**2, 1e-300)
+    levels = np.rint(8 * np.log2(fineness)).astype(np.int64)
+    rank = np.where(in_use, (levels << 40) + mesh.rows[: mesh.owned], np.iinfo(np.int64).min)
     cells: Table = {"rank": rank, "metric": metric, "degree": degrees, "origin": mesh.centroid[: mesh.owned]}
     for _ in range(_LAYERS):
         cells = _from_finest_neighbour(mesh, cells, ~behind)
@@ -54,7 +54,7 @@ def with_margin(
     squares = np.linalg.eigvalsh(inverse.transpose(0, 2, 1) @ cells["metric"] @ inverse)
     arms = mesh.centroid[: mesh.owned] - cells["origin"]
     distance = np.sqrt(np.abs(np.einsum("ci,cij,cj->c", arms, cells["metric"], arms))) - np.sqrt(squares[:, -1])
-    ahead = (cells["rank"] > rank) & (distance < 2 * _REACH) & ~(excess > _IN_USE) | (cells["rank"] > rank) & moves.any
+    ahead = (cells["rank"] > rank) & ((distance < 2 * _REACH) & ~in_use | moves.any)
     halvings = (squares[..., None] > _LONGER * 4.0 ** np.arange(_MOST_HALVINGS)).sum(axis=(1, 2))
     cuts = halvings * ahead * divisible
     takes = cuts > moves.cuts

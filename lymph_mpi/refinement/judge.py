@@ -28,6 +28,7 @@ from lymph_mpi.stepping.scheme import Scheme
 from lymph_mpi.stepping.state import Attempt, State, Step
 from lymph_mpi.stepping.transfers import Transfer
 
+_ROUTINE = 2.0  # a step that misses the goal by less has had nearly the right cells
 _RECENT = 40  # steps: if cells had to be refined so recently too, something is moving through them
 
 
@@ -38,6 +39,7 @@ class Progress:
     scales: Scales = field(default_factory=Scales)
     last_switch: float | None = None  # of the data, if there has been one
     last_refined: int | None = None  # the number of that step, not counting those just after a switch
+    excused_until: float | None = None  # the end of a step that was repeated, and then cut into shorter ones
     cycles: int = 0  # of the present step or solve
     estimate: float = 0.0  # of the last state that was assessed
     largest_estimate: float = 0.0
@@ -122,6 +124,9 @@ class Refinement(Judge):
         if self._switches is None:
             return None
         step, progress = attempt.step, self.progress
+        if progress.excused_until is not None and step.end < progress.excused_until - 1e-6 * step.length:
+            self._last = None
+            return None
         with self.comm.clock("adapt"):
             evidence = Evidence(self._instruments, attempt.state, attempt.start.solution, self._grace(step.end))
             assessment = self._assessed(evidence)
@@ -136,15 +141,20 @@ class Refinement(Judge):
                 return None
             if refines and evidence.spreading is None:
                 progress.last_refined = step.number
+            # Just after a change, the jumps of the old cells look like a solution that needs ever finer ones.
+            if assessment.verdict.miss < _ROUTINE:
+                progress.excused_until = step.end
             return Plan(step, [MeshTransfer(attempt.state.discretisation, change)])
 
     def accept(self, attempt: Attempt) -> None:
         self._solved = None
-        if self._switches is None or self._last is None:
+        if self._switches is None:
             return
         progress, step = self.progress, attempt.step
-        self._take_note()
-        progress.scales, progress.cycles = self._last[1].scales, 0
+        if self._last:
+            self._take_note()
+            progress.scales = self._last[1].scales
+        progress.cycles = 0
         if self.settings.accuracy:
             self.limit_step(longest_step(self._growth, self._span[1] - self._span[0], self.settings.accuracy))
         switch = self._switches.after(self._span[0] if progress.last_switch is None else progress.last_switch)

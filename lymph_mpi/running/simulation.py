@@ -104,7 +104,7 @@ class Simulation(Monitor):
             monitors.append(Dispersion(scheme))
         elif case.schedule:
             monitors.append(SkippedCapacity(len(case.model.fields)))
-        monitors.append(NegativeValues(case.model, self._is_time_to_look))
+        monitors.append(NegativeValues(case.model, self._is_time_to_look, case.adapt.accuracy if case.adapt else None))
         top = case.adapt.max_degree if case.adapt else None
         if case.output.beats:
             monitors.append(Beats(case.output.beats, self._present, self._probes.points, top))

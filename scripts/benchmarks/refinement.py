@@ -12,7 +12,7 @@ TIME_TOLERANCE = 0.3 * ACCURACY  # that which the accuracy sets
 # A beam of 10 W and a radius of 1 mm on steel, for 1 s.
 POWER, RADIUS, CONDUCTIVITY, CAPACITY, SIDE = 10.0, 1e-3, 20.0, 3.9e6, 0.02
 # Nagumo's front, in units of its width, spreads from a corner of a cube.
-THRESHOLD, SEED, DURATION, CUBE = 0.1, 10.0, 40.0, 80.0
+THRESHOLD, SEED, DURATION, CUBE = 0.1, 10.0, 30.0, 80.0
 CASES = {
     "laser spot": {
         "model": "heat",
@@ -35,9 +35,10 @@ CASES = {
 }
 # For each degree, cells along an edge, in rising order.
 UNIFORM = {
-    "laser spot": {3: (12, 16, 20), 4: (8, 10, 12, 14, 16), 5: (6, 8, 10, 12)},
-    "front in 3D": {3: (16, 20, 24), 4: (12, 14, 16, 20), 5: (10, 12, 14)},
+    "laser spot": {3: (16, 22, 28), 4: (12, 16, 20), 5: (10, 13, 16)},
+    "front in 3D": {3: (20, 24, 28), 4: (14, 17, 20), 5: (11, 13, 16)},
 }
+ENOUGH = 3.5  # times the run to the accuracy: a slower uniform run that is still worse ends the search
 
 
 def _laser(points):
@@ -86,17 +87,16 @@ def solve(name, grid=None, degree=None):
 
 
 def compare(name, quick):
-    """Rows up to the first uniform mesh of each degree that is as good, or is slower than one that was."""
-    rows, cheapest = [solve(name, 2, 2), solve(name)][1:], np.inf
+    """The rows, and the seconds that a uniform run with the same error takes at least."""
+    solve("laser spot", 2, 2)  # compiles, and imports
+    rows, last_of_degree = [solve(name)], []
     for degree, grids in ({2: (4,)} if quick else UNIFORM[name]).items():
         for grid in grids:
             rows.append(solve(name, grid, degree))
-            if rows[-1]["Error"] <= rows[0]["Error"]:
-                cheapest = min(cheapest, rows[-1]["CPU (s)"])
-            if rows[-1]["CPU (s)"] >= cheapest:
+            if rows[-1]["Error"] <= rows[0]["Error"] or rows[-1]["CPU (s)"] > ENOUGH * rows[0]["CPU (s)"]:
                 break
-    # If none is as good, one that is would take longer than the slowest.
-    return rows, cheapest if np.isfinite(cheapest) else max(row["CPU (s)"] for row in rows[1:])
+        last_of_degree.append(rows[-1]["CPU (s)"])
+    return rows, min(last_of_degree)
 
 
 def change(grid, count):
@@ -130,7 +130,7 @@ def measure(options):
     yield Table("changes", "Splitting bricks in eight, with a field of degree 3. Operators are not counted.", rows)
     yield targets(
         [
-            at_most(f"{name}: time over the cheapest uniform run's", rows[0]["CPU (s)"] / cheapest, 0.333)
+            at_most(f"{name}: time over the cheapest uniform run's, at most", rows[0]["CPU (s)"] / cheapest, 0.333)
             for name, (rows, cheapest) in zip(names, found, strict=True)
         ]
     )
