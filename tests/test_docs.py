@@ -83,7 +83,7 @@ def test_the_gallery_shows_each_example(name):
 def test_the_changes_that_the_gallery_suggests_are_valid(page, monkeypatch):
     monkeypatch.chdir(ROOT / "examples")
     for line in "".join(code_blocks(page, "sh")).replace("\\\n", " ").splitlines():
-        if line.startswith("lymph-mpi run") and "images." not in line:  # tests/images runs those
+        if line.startswith("lymph-mpi run") and not re.search(r"images\.|cell_model\.", line):  # run elsewhere
             words = shlex.split(line)
             overrides = dict(parse_override(text) for flag, text in pairwise(words) if flag == "--set")
             case = read_case(world(), words[2], overrides)

@@ -15,7 +15,7 @@ from support import mpi_installation
 
 ROOT = Path(__file__).parents[1]
 # These read files that are not shipped.
-NEED_FILES = {"emilia", "brain-atlas"}
+NEED_FILES = {"emilia", "brain-atlas", "niederer"}
 EXAMPLES = sorted({path.stem for path in (ROOT / "lymph_mpi" / "examples").glob("*.toml")} - NEED_FILES)
 STEPS = 3
 

@@ -13,7 +13,7 @@ def one_and_two(options, case, overrides, repeats=1):
 
 
 def examples(options, goals):
-    names = [name for name in example_names() if name not in ("emilia", *SOLID_EXAMPLES)]
+    names = [name for name in example_names() if name not in ("emilia", "brain-atlas", "niederer", *SOLID_EXAMPLES)]
     # These repeats also warm the file cache for all that follows.
     for label, overrides in (("without a picture", {"output.formats": ["vtu"]}), ("as shipped", {})):
         seconds = whole_process(options.size(5, 1), "poisson", overrides, options.scratch("process"))["timings"]
