@@ -178,6 +178,10 @@ class BlockProduct:
         """Of the owned entries. Collective among neighbours, whose entries travel while the rest is done."""
         result = np.empty(self._space.size, self._type) if out is None else out
         result.fill(0)
+        return self.add(vector, result)
+
+    def add(self, vector: Array, result: Array) -> Array:
+        """Adds the product to a vector in the precision of the blocks, and returns that."""
         if self._space.comm.size == 1:
             self._inner(x=np.ascontiguousarray(vector, self._type), y=result)
             return result

@@ -71,15 +71,16 @@ class LiftedGradient:
         self.gradient = Numbering(mesh.dimension * self.components, lower * self._cells)
         self._own = np.flatnonzero(self._cells[: mesh.owned])
 
-    def terms(self) -> tuple[list[Terms], list[Terms]]:
-        """Of G, from unknowns with ghosts to an owned gradient; and of Gᵀ, from one with ghosts to owned unknowns."""
-        forward, backward, owned = [], [], self._mesh.owned
+    def terms(self) -> tuple[list[Terms], list[Terms], list[Terms]]:
+        """Of G, from unknowns with ghosts to an owned gradient; and of Gᵀ, from its owned cells and its ghosts."""
+        forward, backward, from_ghosts, owned = [], [], [], self._mesh.owned
         for blocks, cells, others, rows, components in self._blocks():
             places = self.gradient.starts(cells, rows), self._space.offsets[others, None] + components
             terms = Terms(blocks, self.gradient.counts[cells], self._modes[others], *places)
             forward.append(terms.take(cells < owned))
-            backward.append(terms.take(others < owned).transposed())
-        return forward, backward
+            backward.append(terms.take((others < owned) & (cells < owned)).transposed())
+            from_ghosts.append(terms.take((others < owned) & (cells >= owned)).transposed())
+        return forward, backward, from_ghosts
 
     def _blocks(self) -> Iterator[tuple[Array, Array, Array, Array, Array]]:
         """Blocks, the cells of their gradients and of their fields, and the rows of both on which they act."""

@@ -73,7 +73,7 @@ class Restoring:
         problem, assembler, space = discretisation.problem, discretisation.assembler, discretisation.space
         self._space, self._algebra, self._single = space, algebra, single
         self.kind = np.float32 if single and algebra.machine else np.float64
-        self.instant = self._product(stiffness)
+        self._add_instant = self._product(stiffness)
         self.shapes: dict[str, Shape] = {}
         found = lossy_part(problem, of_compliance=False)
         self._attenuation: Attenuation | None = found[0] if found else None
@@ -84,7 +84,7 @@ class Restoring:
         if self._attenuation and lossy:
             forms[_LOSSY] = lossy.form("stiffness", "interior", "boundary")
             self.lossy_matrix = without_zero_blocks(assembler.matrix(forms[_LOSSY]))
-            self._lossy = self._product(self.lossy_matrix)
+            self._add_lossy = self._product(self.lossy_matrix)
             count, cells = len(self._attenuation.rates), cells_with_blocks(self.lossy_matrix)
             self._entrywise = passes_over(space, cells, algebra.machine)
             # r and each ζ; and each z·ζ, of which only the sum over all cells has a meaning.
@@ -103,9 +103,19 @@ class Restoring:
                 self._stretchings.append(stretching)
                 self.shapes |= stretching.shapes
 
-    def _product(self, matrix: BlockMatrix) -> Callable[[Array], Array]:
-        machine = self._algebra.machine
-        return BlockProduct(matrix, machine, self._single) if machine else self._algebra.product(matrix)
+    def _product(self, matrix: BlockMatrix) -> Callable[[Array, Array], Array]:
+        """It adds to its second argument, and returns that."""
+        if machine := self._algebra.machine:
+            return BlockProduct(matrix, machine, self._single).add
+        product = self._algebra.product(matrix)
+        return lambda x, force: np.add(force, product(x), out=force)
+
+    def _zeros(self) -> Array:
+        return np.zeros(self._space.size, self.kind)
+
+    def instant(self, x: Array) -> Array:
+        """A x, without the layers."""
+        return self._add_instant(x, self._zeros())
 
     @property
     def is_stretched(self) -> bool:
@@ -128,13 +138,22 @@ class Restoring:
         for stretching in self._stretchings:
             stretching.strain(with_ghosts, memory, new)
 
-    def _stretch(self, name: str, memory: Memory, new: Memory, force: Array) -> None:
+    def _stretch(self, name: str, memory: Memory, new: Memory) -> Array:
+        """The layers' part of a force, which is whole after `_finish`."""
+        force = self._zeros()
         for stretching in self._stretchings:
             stretching.add(name, memory, new, force)
+        return force
 
-    def _lossy_force(self, x: Array, times: TimeAverage) -> Array:
+    def _finish(self) -> None:
+        for stretching in self._stretchings:
+            stretching.finish()
+
+    def _add_lossy_force(self, x: Array, times: TimeAverage, force: Array) -> Array:
         """Values that are held on the boundary strain the lossy part too."""
-        return self._lossy(x) if self._held is None else self._lossy(x) - self._held.unchecked(times)
+        if self._held:
+            force -= self._held.unchecked(times)
+        return self._add_lossy(x, force)
 
     def start(self, x: Array, times: TimeAverage) -> Memory:
         """For a body that has been held at x for a long time."""
@@ -142,7 +161,7 @@ class Restoring:
         for stretching in self._stretchings:
             memory |= stretching.start(with_ghosts)
         if self._attenuation:
-            memory[self._relaxing][0] = self._entrywise.chosen(self._lossy_force(x, times))
+            memory[self._relaxing][0] = self._entrywise.chosen(self._add_lossy_force(x, times, self._zeros()))
         return memory
 
     def __call__(
@@ -152,13 +171,16 @@ class Restoring:
 
         It fills the `new` memory, which may be the old one.
         """
-        force = self.instant(rounded)
+        # Ranks hold different shares of the layers, so none waits for another until it has done all its own work.
         self._strain(x, memory, new)
-        self._stretch(_INSTANT, memory, new, force)
-        if not self._attenuation:
+        force = self._stretch(_INSTANT, memory, new)
+        lossy = self._stretch(_LOSSY, memory, new) if self._attenuation else None
+        self._add_instant(rounded, force)
+        if lossy is not None:
+            self._add_lossy_force(rounded, times, lossy)
+        self._finish()
+        if lossy is None:
             return Response(force, 0.0)
-        lossy = self._lossy_force(rounded, times)
-        self._stretch(_LOSSY, memory, new, lossy)
         lossy_before, *unrelaxed = memory[self._relaxing]
         solids = [each for own, row in zip(self._solids.tolist(), unrelaxed, strict=True) for each in (*own, row)]
         inputs = [force, lossy, lossy_before, x, before, *solids]
@@ -171,10 +193,7 @@ class Restoring:
     def stretch_of_change(self, change: Array) -> Array:
         """What the layers add to the force if x changes by so much at the end of a step."""
         at_rest = {name: shape.zeros() for own in self._stretchings for name, shape in own.shapes.items()}
-        force = np.zeros(len(change))
         self._strain(change, at_rest, at_rest)
-        if self._attenuation:
-            self._stretch(_LOSSY, at_rest, at_rest, force)
-            force *= -self.relaxed_share
-        self._stretch(_INSTANT, at_rest, at_rest, force)
-        return force
+        force, lossy = (self._stretch(name, at_rest, at_rest) for name in (_INSTANT, _LOSSY))
+        self._finish()
+        return force - self.relaxed_share * lossy if self._attenuation else force

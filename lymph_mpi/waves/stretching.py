@@ -4,7 +4,7 @@ With s_j = 1 + d_j / (α + iω), the gradient along j is divided by s_j, and the
 the other axes. Each such factor has a memory variable w, with  ẇ + α w = its input,  under the trapezoidal rule.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -121,7 +121,7 @@ class _Axis:
 class Stretching:
     """For one medium, and one or two stiffness forms by name. Making one is collective, and so are its products.
 
-    `strain` comes first, and then `add` for each form.
+    `strain` comes first, then `add` for each form, and `finish` once there is nothing else to do.
     """
 
     def __init__(
@@ -138,16 +138,21 @@ class Stretching:
         space, mesh = assembler.space, assembler.space.mesh
         with assembler.visiting():
             lifted = LiftedGradient(assembler, medium, number, layers.cells)
-            forward, backward = lifted.terms()
+            forward, *backward = lifted.terms()
             self._fluxes = {name: list(self._flux_passes(lifted, form)) for name, form in forms.items()}
             self._axes = [_Axis(lifted, layers, axis, mesh.owned) for axis in sorted({s.axis for s in layers.slabs})]
         offsets, apart = lifted.gradient.offsets, lifted.components
         own, whole = int(offsets[mesh.owned]), int(offsets[-1])
         self._lift = ScalarBlocks(forward, (own, int(space.offsets[-1])), machine, kind, (1, apart))
-        self._divergence = ScalarBlocks(backward, (space.size, whole), machine, kind, (apart, 1), kind)
+        self._divergence, self._from_ghosts = (
+            ScalarBlocks(terms, (space.size, whole), machine, kind, (apart, 1), kind) for terms in backward
+        )
         self._gradient, self._gradient_change = np.zeros((2, own))
         self._flux_and_change = {name: (np.zeros(own), np.zeros(whole)) for name in forms}
-        self._exchange = GhostExchange(mesh.ghosts, offsets, mesh.owned) if mesh.comm.size > 1 else None
+        self._exchanges = {
+            name: GhostExchange(mesh.ghosts, offsets, mesh.owned) for name in forms if mesh.comm.size > 1
+        }
+        self._pending: list[tuple[Callable[[], None], Array, Array]] = []
         self.shapes = {self._key("gradient", axis): axis.of_gradient for axis in self._axes}
         self.shapes |= {self._key(name, axis): axis.of_flux for name in forms for axis in self._axes}
 
@@ -198,6 +203,13 @@ class Stretching:
             key = self._key(name, axis)
             for each in axis.multiplying:
                 each([memory[key], flux, change], [new[key], change])
-        if self._exchange:
-            self._exchange.start(change, change[len(flux) :])()
+        if self._exchanges:
+            self._pending.append((self._exchanges[name].start(change, change[len(flux) :]), change, force))
         self._divergence.add(change, force)
+
+    def finish(self) -> None:
+        """Adds to the forces what comes from other ranks."""
+        pending, self._pending = self._pending, []
+        for wait, change, force in pending:
+            wait()
+            self._from_ghosts.add(change, force)
