@@ -44,6 +44,9 @@ class Doubts:
         if self.comm.rank == 0:
             self._announce(warning_line(self.listed()[-1]))
 
+    def clear(self) -> None:
+        self._found.clear()
+
     def enforce(self) -> None:
         """In a strict run, fail if there is a warning. It is called where the state is whole and can be stored."""
         if self._strict and self._found:

@@ -18,8 +18,10 @@ from lymph_mpi.running.setup import scheme_for
 from lymph_mpi.solvers.backend import choose_backend
 from lymph_mpi.solvers.petsc.matrices import scalar_matrix
 from lymph_mpi.space.field import Field
+from lymph_mpi.steady.pseudo_time import PseudoTime
+from lymph_mpi.steady.scheme import NonlinearSteady
 from lymph_mpi.stepping.controller import Controller
-from lymph_mpi.stepping.steady import OneSolve, PseudoTime
+from lymph_mpi.stepping.steady import OneSolve
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,8 @@ def case_matrices(case: CaseLike, *, overrides: Mapping[str, Any] | None = None,
     if discretisation.traits.has_changing_coefficients:
         scheme = scheme_for(checked, discretisation, Programs(discretisation.problem, None))
         state = scheme.initial(discretisation, at.time)
-        if checked.schedule is None:
-            controller = Controller(scheme, OneSolve(), [PseudoTime()], state)
+        if isinstance(scheme, NonlinearSteady):
+            controller = Controller(scheme, OneSolve(), [PseudoTime(scheme)], state)
             controller.begin(resumed=False)
             state = controller.state
         at = state.instant()

@@ -14,7 +14,7 @@ ROWS = [
     "keys", "tables", "legendre", "parallel", "doubts", "expressions", "compiled", "mesh", "images",
     "views", "space",
     "arrival", "kernels", "model", "assembly", "data",
-    "problem", "reactions", "solvers", "stepping", "waves", "physics", "cell_models",
+    "problem", "reactions", "solvers", "stepping", "steady", "waves", "physics", "cell_models",
     "checks", "adaptivity", "refinement", "measures", "monitors",
     "output", "pictures", "case", "running", "scripting", "matrices", "api", "__init__", "cli", "__main__",
 ]  # fmt: skip

@@ -1,4 +1,4 @@
-"""Warn when steps pass over a peak of a capacity that depends on the solution, and so lose a latent heat."""
+"""Warn when steps that do not iterate pass over a peak of a capacity, and so lose a latent heat."""
 
 import numpy as np
 

@@ -39,6 +39,8 @@ def _check(batch: Any, parameters: Mapping[str, Parameter]) -> bool:
         if batch.needs_solution(key):
             continue
         value = batch[key]
+        if not np.isfinite(value).all():
+            batch.refuse(~np.isfinite(value), f"{key} is infinite or not a number")
         if parameter.rank == 2:
             skew = np.abs(value - value.swapaxes(0, 1)) > 1e-12 * np.abs(value).max(axis=(0, 1))
             if skew.any():

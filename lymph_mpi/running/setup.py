@@ -23,13 +23,15 @@ from lymph_mpi.running.discretising import Note, discretised
 from lymph_mpi.running.restart import changed_sections, refuse
 from lymph_mpi.running.stored_state import restored_state
 from lymph_mpi.solvers.linear import LinearAlgebra
+from lymph_mpi.steady.pseudo_time import PseudoTime
+from lymph_mpi.steady.scheme import NonlinearSteady
 from lymph_mpi.stepping.controller import Controller
 from lymph_mpi.stepping.first_order import FirstOrderScheme, StiffSpecies
 from lymph_mpi.stepping.roles import Judge, Pace, Saved
 from lymph_mpi.stepping.schedule import FixedSteps
 from lymph_mpi.stepping.scheme import Scheme
 from lymph_mpi.stepping.state import ACCELERATION, State
-from lymph_mpi.stepping.steady import LinearSteady, NonlinearSteady, OneSolve, PseudoTime
+from lymph_mpi.stepping.steady import LinearSteady, OneSolve
 from lymph_mpi.stepping.theta import Ringing, ThetaMethod
 from lymph_mpi.stepping.tr_bdf2 import TrBdf2
 from lymph_mpi.stepping.transfers import DegreeChange
@@ -108,7 +110,7 @@ def _pace(case: Case, scheme: Scheme, adaptivity: Adapter | None, state: State) 
 
 def _judges(case: Case, scheme: Scheme, pace: Pace, adaptivity: Adapter | None) -> list[Judge]:
     """Those that change the kind of step come first, then its length, and then the degrees."""
-    judges: list[Judge] = [PseudoTime()] if isinstance(scheme, NonlinearSteady) else []
+    judges: list[Judge] = [PseudoTime(scheme)] if isinstance(scheme, NonlinearSteady) else []
     if case.schedule and isinstance(scheme, FirstOrderScheme) and scheme.is_pointwise:
         judges.append(StiffSpecies(steps_vary=not case.schedule.is_fixed))
     if case.schedule and isinstance(scheme, ThetaMethod) and scheme.theta < 1:

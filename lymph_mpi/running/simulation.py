@@ -102,7 +102,7 @@ class Simulation(Monitor):
             monitors += [WaveRinging(scheme)] if isinstance(scheme, Newmark) else []
             monitors += [LayerGrowth(layers.slabs[0].frequency)] if layers else []
             monitors.append(Dispersion(scheme))
-        elif case.schedule:
+        elif case.schedule and (case.schedule.theta == 0 or case.solver.nonlinear == "semi-implicit"):
             monitors.append(SkippedCapacity(len(case.model.fields)))
         monitors.append(NegativeValues(case.model, self._is_time_to_look, case.adapt.accuracy if case.adapt else None))
         top = case.adapt.max_degree if case.adapt else None

@@ -25,7 +25,7 @@ from lymph_mpi.solvers.settings import Experience
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.modes import RelativeSize, quotient
 from lymph_mpi.space.space import Space
-from lymph_mpi.stepping.implicit import SHORTER_STEP, ImplicitEquation, StageData
+from lymph_mpi.stepping.implicit import SHORTER_STEP, ImplicitEquation, Path, StageData
 from lymph_mpi.stepping.roles import Judge, Plan, Saved
 from lymph_mpi.stepping.scheme import Scheme
 from lymph_mpi.stepping.state import MEAN, PREVIOUS, REACTION, SLOPE, Attempt, State, Step
@@ -231,6 +231,7 @@ class FirstOrderScheme(Scheme):
         guess: Values,
         forcing: Array | None = None,
         predicted: bool = True,
+        path: Path = Path(),  # noqa: B008
     ) -> Values:
         """A backward Euler step of length `weight`. Given a `forcing`, that stands for the reaction."""
         discretisation, at = start.discretisation, self._instant(start, times, guess)
@@ -241,7 +242,7 @@ class FirstOrderScheme(Scheme):
             return data if forcing is None else data + forcing
 
         equation = self.equation(discretisation, weight, at)
-        species = equation.solve(StageData(old.species, load, times, at, reaction), guess.species, predicted)
+        species = equation.solve(StageData(old.species, load, times, at, reaction, path), guess.species, predicted)
         self._iterations += equation.iterations
         return Values(species, reaction.states(species) if reaction and start.states else old.states)
 
@@ -271,7 +272,7 @@ def _moment(discretisation: Discretisation, at: Instant) -> float:
     stiffness, mass = (each.diagonal() for each in discretisation.operators("stiffness", "mass", at=at))
     start, end = discretisation.problem.span
     fastest = discretisation.comm.max(float(quotient(np.abs(stiffness), mass).max(initial=0)))
-    return _MOMENT / max(fastest, 1 / (end - start))
+    return _MOMENT / max(fastest, 1 / (end - start) if end > start else 1e-100)
 
 
 class StiffSpecies(Judge):

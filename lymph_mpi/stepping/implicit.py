@@ -20,6 +20,7 @@ from lymph_mpi.kernels.forms import Form, added
 from lymph_mpi.kernels.instant import Instant, TimeAverage
 from lymph_mpi.kernels.materials import Dependence
 from lymph_mpi.problem.discretisation import Discretisation
+from lymph_mpi.problem.storage import Storage
 from lymph_mpi.reactions.implicit import ReactionStage
 from lymph_mpi.solvers.floating import FloatingSolver
 from lymph_mpi.solvers.iteration import Iteration
@@ -38,9 +39,17 @@ SHORTER_STEP = (
 _BETTER_START = "Give [initial] values nearer to the solution, or step towards it in time. There may also be none."
 _IMBALANCE = 5e-3  # of the absolute load of a floating species, which is how well rough data are integrated
 _KNOWN_TO = 1e-6  # of a solution, after many steps
+_MOST_NEWTON = 100  # iterations. One that needs more is hopeless, unless a front of melting passes many points
 _SMALL_CHANGE = 1e-4
 _USUAL_ITERATIONS = 10  # of a stage. Beyond them it pays a collective call in each to hear of a wish to stop
 _ROUND_OFF = 1e-14  # in a residual, beside its terms. A tissue at rest then needs no solver of its own
+
+
+class Path(NamedTuple):
+    """The values over which a stage integrates a capacity that depends on its own field."""
+
+    stretch: float = 1.0  # they end so many times as far from the old ones as the stage's solution
+    earlier: tuple[Array, Array, float] | None = None  # the old ones lie this share of the way between two others
 
 
 class StageData(NamedTuple):
@@ -49,6 +58,7 @@ class StageData(NamedTuple):
     times: TimeAverage
     at: Instant  # of the guess
     reaction: ReactionStage | None
+    path: Path = Path()
 
 
 class ImplicitEquation:
@@ -62,6 +72,11 @@ class ImplicitEquation:
         self._quasilinear = discretisation.traits.dependence_in_steps == Dependence.SOLUTION
         self._remedy = _BETTER_START if self._steady else SHORTER_STEP
         self.iterations, self._has_linearised = 0, False
+        self.watch: Callable[[BlockMatrix], None] = lambda matrix: None  # it sees each of Newton's matrices
+        self._carried: Array | None = None  # what an earlier stage has stored
+        self.jacobian: Jacobian | None = None  # the last of a steady solve
+        is_iterated = self._quasilinear and weight and algebra.settings.nonlinear != "semi-implicit"
+        self._storage = storage if is_iterated and (storage := Storage(discretisation)).is_nonlinear else None
         if self._steady:
             (self._operator,) = discretisation.operators("stiffness", at=at)
             return
@@ -161,7 +176,7 @@ class ImplicitEquation:
 
     def _solve(self, guess: Array, predicted: bool) -> Array:
         stage, settings = self._stage, self._algebra.settings
-        self._first = not self._steady
+        self._first, self._carried = not self._steady, None
         if not self._quasilinear:
             self._right = self.weight * stage.load(stage.at) + (0 if self._steady else self.mass(stage.old))
             if stage.reaction is None:
@@ -175,7 +190,7 @@ class ImplicitEquation:
         solution = self._iterate(guess, scale)
         if self._steady:
             # Beside a huge, wrong iterate any update looks small.
-            residuals = [self._comm.norm(self._residual(u)) for u in (guess / 2, guess, solution)]
+            residuals = [self._comm.norm(self.residual(u)) for u in (guess / 2, guess, solution)]
             if residuals[-1] > 100 * np.nansum(residuals[:2]):
                 raise Divergence(f"Newton's iteration has run away. {self._remedy}")
         if np.ndim(scale) and self._comm.any((np.abs(np.log10(self._scale(solution, floors) / scale)) > 1).any()):
@@ -187,7 +202,7 @@ class ImplicitEquation:
         names, parts = self._discretisation.traits.algebraic.names, self._discretisation.space.parts
         if not names or len(parts) == 1:
             return {}
-        change = self._residual(u * (1 + _SMALL_CHANGE * self._noise)) - self._residual(u)
+        change = self.residual(u * (1 + _SMALL_CHANGE * self._noise)) - self.residual(u)
         moved = np.nan_to_num(quotient(change, self._operator.diagonal()))
         return {name: self._comm.norm(moved[parts[name][1]]) for name in names}
 
@@ -208,7 +223,7 @@ class ImplicitEquation:
     def _image(self, u: Array) -> Array:
         """Picard's map. Its matrix stays that of the first iterate."""
         if self._quasilinear:
-            return u - self.solver(self._residual(u))
+            return u - self.solver(self.residual(u))
         right, rough = self._right - self._reaction(u), self._algebra.settings.nonlinear != "semi-implicit"
         first, self._first = self._first, False
         return self.solver.at(self._stage.times.middle, right, u, rough) if first else self.solver(right, u, rough)
@@ -224,17 +239,51 @@ class ImplicitEquation:
         """The mass and the stiffness on u as a linear form, and the arguments of its pass."""
         space, forms = self._discretisation.space, self._discretisation.forms
         form = applied(forms["stiffness"], "the iterate", self.weight)
-        form = form if self._steady else added(form, applied(forms["mass"], "its change", 1.0))
+        form = form if self._steady or self._storage else added(form, applied(forms["mass"], "its change", 1.0))
         fields = {"the iterate": Field(space, u), "its change": Field(space, u - self._stage.old)}
         return form, {"at": self._instant(u), "fields": fields}
 
-    def _residual(self, u: Array) -> Array:
+    def residual(self, u: Array) -> Array:
         if not self._quasilinear:
             return self._product(u) + self._reaction(u) - self._right
         (form, scene), assembler = self._linear_terms(u), self._discretisation.assembler
         with self._comm.clock("load"):
             terms = assembler.vector(form, assembler.everything, **scene)
+            terms += self._stored(u, scene["at"]) if self._storage else 0
         return terms + self._reaction(u) - self.weight * self._stage.load(scene["at"])
+
+    def _way(self, u: Array) -> tuple[Array, Array]:
+        stretch, earlier = self._stage.path
+        before = earlier[0] if earlier else self._stage.old
+        return before, before + stretch * (u - before)
+
+    def _storing(self, at: Instant, before: Array, after: Array, factor: float) -> tuple[Form, dict[str, Any]]:
+        """A factor times what is stored on that way, as a linear form, and the arguments of its pass."""
+        assert self._storage is not None
+        fields = {"its change": Field(self._discretisation.space, after - before)}
+        form = applied(self._discretisation.forms["mass"], "its change", factor)
+        return form, self._storage.scene(at, before, after) | {"fields": fields}
+
+    def _stored(self, u: Array, at: Instant) -> Array:
+        """It takes the place of mass (u - old)."""
+        assert self._storage is not None
+        assembler, (stretch, earlier) = self._discretisation.assembler, self._stage.path
+        if earlier and (self._carried is None or self._storage.couples):
+            form, scene = self._storing(at, *earlier)
+            self._carried = assembler.vector(form, assembler.everything, **scene)
+        form, scene = self._storing(at, *self._way(u), 1 / stretch)
+        return assembler.vector(form, assembler.everything, **scene) - (0 if self._carried is None else self._carried)
+
+    def _storage_slope(self, exact: bool, u: Array, at: Instant) -> LinearOperator:
+        assert self._storage is not None
+        assembler, way = self._discretisation.assembler, self._way(u)
+        scene = self._storage.scene(at, *way, mean=False)
+        total = LinearOperator.of(assembler.matrix(self._discretisation.forms["mass"], **scene))
+        stretch, earlier = self._stage.path
+        ways = [(*way, 1 / stretch), *([(*earlier[:2], -earlier[2])] if earlier else [])]
+        for form, scene in (self._storing(at, *own) for own in ways if exact and self._storage.couples):
+            total += LinearOperator.of(assembler.matrix(sensitivity(form, list(assembler.space.ranks)), **scene))
+        return total
 
     def _matrix_at(self, exact: bool, u: Array) -> BlockMatrix:
         """Unless `exact`, the coefficients of the mass and the stiffness lag."""
@@ -248,13 +297,16 @@ class ImplicitEquation:
                 total += self.weight * LinearOperator.of(
                     self._discretisation.assembler.matrix(form, at=self._instant(u))
                 )
-            return total.assembled()
+            matrix = total.assembled()
+        self.watch(matrix)
+        return matrix
 
     def _linearised(self, exact: bool, u: Array) -> LinearOperator:
         discretisation = self._discretisation
         (form, scene), names = self._linear_terms(u), list(discretisation.space.ranks)
-        stiffness, *mass = discretisation.operators("stiffness", *["mass"] * (not self._steady), at=scene["at"])
-        total = sum(mass, self.weight * stiffness)
+        of_mass = [] if self._steady or self._storage else ["mass"]
+        stiffness, *mass = discretisation.operators("stiffness", *of_mass, at=scene["at"])
+        total = sum([self._storage_slope(exact, u, scene["at"])] if self._storage else mass, self.weight * stiffness)
         load = discretisation.forms["load"] if exact else _without_fixed_values(discretisation.forms["load"])
         for factor, terms in ((-self.weight, load), (1.0, form))[: 1 + exact]:
             total += factor * LinearOperator.of(discretisation.assembler.matrix(sensitivity(terms, names), **scene))
@@ -282,24 +334,37 @@ class ImplicitEquation:
         searching, self._has_linearised = self._steady or self._quasilinear, self._stage.reaction is not None
         failure = "Newton's iteration cannot go on." if searching else "The reaction grows too fast for this step."
         failure += f" {self._remedy}"
-        limit = min(settings.max_iterations, 100) if searching else settings.max_iterations - self.iterations
+        limit = min(settings.max_iterations, _MOST_NEWTON * (3 if self._storage else 1))
         iteration = Iteration(
             replace(settings, max_iterations=limit), patient=True, reason_to_stop=self._reason_to_stop
         )
-        residual = self._residual if searching else None
-        solver_for = partial(self._solver_for, self._floating)
-        jacobian = Jacobian(self._algebra, partial(self._matrix_at, exact), solver_for, failure, residual, exact)
+        jacobian = self._jacobian(exact, failure, self.residual if searching else None)
+        if self._steady:
+            if self.jacobian:
+                self.jacobian.close()
+            self.jacobian = self._algebra.own(jacobian)
         try:
             scaled = _Scaled(jacobian, scale)
             solution = scale * self._nonlinear.newton(
-                lambda x: self._residual(scale * x), scaled, guess / scale, iteration
+                lambda x: self.residual(scale * x), scaled, guess / scale, iteration
             )
         finally:
-            jacobian.close()
+            if not self._steady:
+                jacobian.close()
         # A root with an indefinite matrix is not the one that shorter steps lead to: a density can be negative.
         if iteration.converged and ((jacobian.shortened and exact) or not (jacobian.definite or searching)):
             raise Divergence(failure)
         return self._outcome(solution, iteration)
+
+    def _jacobian(self, exact: bool, failure: str, residual: Operator | None) -> Jacobian:
+        matrix_at, solver_for = partial(self._matrix_at, exact), partial(self._solver_for, self._floating)
+        return Jacobian(self._algebra, matrix_at, solver_for, failure, residual, exact, self._storage is not None)
+
+    def jacobian_at(self, u: Array) -> Jacobian:
+        """Of the last stage. The caller closes it."""
+        jacobian = self._jacobian(True, "Newton's matrix is singular.", None)
+        jacobian.move_to(u)
+        return jacobian
 
     def _reason_to_stop(self, count: int) -> str | None:
         is_long = self._steady or self.iterations + count > _USUAL_ITERATIONS

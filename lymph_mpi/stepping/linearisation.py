@@ -19,6 +19,9 @@ from lymph_mpi.model.terms import each
 from lymph_mpi.solvers.failures import Indefinite, Singular
 from lymph_mpi.solvers.linear import CheckedSolver, LinearAlgebra, Operator
 
+_PATIENCE = 8  # iterations without a smaller update, after which the search is hopeless
+_MOST_HALVINGS = 12
+_OVERSHOOT = 0.3  # of the first slope along an update
 _KINDS = ("cell", "interior", "boundary")
 
 
@@ -82,23 +85,26 @@ class Jacobian:
         failure: str,
         residual: Operator | None,
         exact: bool = True,
+        monotone: bool = False,
     ) -> None:
+        self._monotone = monotone  # whether the residual is about the gradient of a convex function, with sharp bends
         self._exact = exact  # if not, no shorter update need help, and the whole one is taken then
         self._algebra, self._matrix_at, self._failure, self._residual = algebra, matrix_at, failure, residual
         self._solver_for = solver_for
         self._solver: CheckedSolver | None = None
         self.definite, self.shortened = True, False
+        self._sizes: list[float] = []  # of the updates
 
     def move_to(self, u: Array) -> None:
         self.close()
-        self._u, self._matrix, self.definite = u, self._matrix_at(u), True
+        self._u, self.matrix, self.definite = u, self._matrix_at(u), True
 
     def product(self, vector: Array) -> Array:
-        return self._matrix.product(vector)
+        return self.matrix.product(vector)
 
-    def _solve(self, vector: Array) -> Array:
+    def inverse(self, vector: Array) -> Array:
         try:
-            self._solver = self._solver or self._solver_for(self._matrix, self.definite)
+            self._solver = self._solver or self._solver_for(self.matrix, self.definite)
             return self._solver(vector)
         except (Indefinite, Singular):
             if not self.definite:
@@ -106,22 +112,47 @@ class Jacobian:
         # Fast growth makes the Jacobian indefinite, whatever the penalty. A later iterate may yet be past that.
         self.close()
         self.definite = False
-        return self._solve(vector)
+        return self.inverse(vector)
 
     def solve(self, vector: Array) -> Array:
         """Progress is judged by the size of the next update, which no scaling of the equations can distort."""
-        update, norm = self._solve(vector), self._algebra.comm.norm
+        update, norm = self.inverse(vector), self._algebra.comm.norm
         size, self.shortened = norm(update), False
+        self._sizes.append(size)
+        has_stalled = min(self._sizes[-_PATIENCE:]) >= min(self._sizes[:-_PATIENCE], default=np.inf)
+        if has_stalled and not self._monotone:
+            raise Divergence(self._failure)
+        if self._monotone and size > 1e-11 * norm(self._u) and (least := self._least(update, vector)):
+            return least * update
         if self._residual is None or size <= 1e-6 * norm(self._u):
             return update
         for share in 0.5 ** np.arange(40 if self._exact else 4):
-            if norm(self._solve(self._residual(self._u - share * update))) <= (1 - share / 4) * size:
+            if norm(self.inverse(self._residual(self._u - share * update))) <= (1 - share / 4) * size:
                 return share * update
             self.shortened = True
         if self._exact:
             raise Divergence(self._failure)
         self.shortened = False
         return update
+
+    def _least(self, update: Array, residual: Array) -> float | None:
+        """The share of the update at which that function is about least; None if it does not fall at first."""
+        assert self._residual is not None
+        total = self._algebra.comm.sum
+        first = total(float(update @ residual))
+        if not first > 0:
+            return None
+        low, high, share = 0.0, 1.0, 1.0
+        for _ in range(_MOST_HALVINGS):
+            slope = total(float(update @ self._residual(self._u - share * update)))
+            if -_OVERSHOOT * first <= slope <= (first if share == 1 else first / 2):
+                break
+            low, high = (share, high) if slope > 0 else (low, share)
+            if low == high:
+                break
+            # Short steps are likely, so the search first goes by decades.
+            share = (low * high) ** 0.5 if low else high * max(first / (first - slope), 0.1) if slope < 0 else high / 10
+        return share
 
     def close(self) -> None:
         if self._solver is not None:

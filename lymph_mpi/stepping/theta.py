@@ -18,7 +18,7 @@ from lymph_mpi.solvers.structure.rows import mean_unknowns
 from lymph_mpi.space.field import DeferredField, Field
 from lymph_mpi.space.modes import VISIBLE, RelativeSize, reversal
 from lymph_mpi.stepping.first_order import FirstOrderScheme, Values
-from lymph_mpi.stepping.implicit import SHORTER_STEP
+from lymph_mpi.stepping.implicit import SHORTER_STEP, Path
 from lymph_mpi.stepping.roles import Judge, Plan, Saved, as_columns, from_columns
 from lymph_mpi.stepping.state import FLIP, MEAN, PREVIOUS, REACTION, SLOPE, Attempt, Stage, State, Step, polynomial
 from lymph_mpi.stepping.transfers import Transfer
@@ -57,7 +57,8 @@ class ThetaMethod(FirstOrderScheme):
             if not weight:
                 levels.append(self._forward_euler(start, step, times, forcing))
                 continue
-            inner = self._stage(start, old, weight, times, Values(old.species + shift, states), forcing, predicted)
+            guess = Values(old.species + shift, states)
+            inner = self._stage(start, old, weight, times, guess, forcing, predicted, Path(1 / theta))
             if forcing is not None:
                 old, inner = (values._replace(states=np.zeros(0)) for values in (old, inner))
             levels.append(old.towards(inner, 1 / theta))

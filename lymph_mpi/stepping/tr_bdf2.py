@@ -16,7 +16,7 @@ from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.space.field import Field
 from lymph_mpi.stepping.first_order import FirstOrderScheme, Values
-from lymph_mpi.stepping.implicit import SHORTER_STEP
+from lymph_mpi.stepping.implicit import SHORTER_STEP, Path
 from lymph_mpi.stepping.state import MEAN, PREVIOUS, REACTION, SLOPE, Attempt, Stage, State, Step, polynomial
 
 _GAMMA = 2 - 2**0.5  # the share of the step that the first stage covers
@@ -25,6 +25,12 @@ _ERROR_CONSTANT = 2**-0.5 - 2 / 3  # times the cube of the step and the third de
 _WITHOUT_HISTORY = 0.05  # times the step and the change of the slope: the error of a mode that decays in about a step
 _FORECAST_ERROR = 3  # how much larger the error is with the reaction at forecast values
 _SOLVERS_KEPT = 3  # step lengths go up and down by one rung
+_TRAPEZOID = Path(stretch=2)
+
+
+def _backward(start: Array, turn: Array) -> Path:
+    """The second stage extrapolates what the first has stored."""
+    return Path(earlier=(start, turn, (1 - _DIAGONAL) / _GAMMA))
 
 
 def _local_error(length: float, first: Array | None, middle: Array, last: Array) -> Array:
@@ -55,9 +61,10 @@ class TrBdf2(FirstOrderScheme):
         old, weight, (first_times, last_times) = Values.of(start), _DIAGONAL * step.length, self._times(start, step)
         slope = self._known(start.levels, SLOPE, step)
         guess = old if slope is None else Values(old.species + weight * slope, old.states)
-        middle = self._stage(start, old, weight, first_times, guess, predicted=slope is not None)
+        middle = self._stage(start, old, weight, first_times, guess, None, slope is not None, _TRAPEZOID)
         base = old.towards(middle, (1 - _DIAGONAL) / _DIAGONAL)
-        end = self._stage(start, base, weight, last_times, old.towards(middle, 1 / _DIAGONAL))
+        path = _backward(old.species, old.towards(middle, 2).species)
+        end = self._stage(start, base, weight, last_times, old.towards(middle, 1 / _DIAGONAL), path=path)
         self.require_finite(SHORTER_STEP, *end)
         slopes = (middle.species - old.species) / weight, (end.species - base.species) / weight
         errors = [Field(start.solution.space, _local_error(step.length, slope, *slopes))]
@@ -84,7 +91,8 @@ class TrBdf2(FirstOrderScheme):
         for _ in range(1 if predicted else 2):
             forecast = Forecast(old.species, old.species + weight * slope, early_part * slope, forcing)
             early = self._react(start, forecast, old.states, early_part, first_times)
-            middle = self._stage(start, old, weight, first_times, old._replace(species=forecast.middle), early.reaction)
+            guess = old._replace(species=forecast.middle)
+            middle = self._stage(start, old, weight, first_times, guess, early.reaction, path=_TRAPEZOID)
             slope, forcing = (middle.species - old.species) / weight, early.reaction
 
         turn = old.species + early_part * slope
@@ -95,7 +103,13 @@ class TrBdf2(FirstOrderScheme):
         last_forcing = forcing + (1 - _GAMMA) / _DIAGONAL * (late.reaction - forcing)
         base = Values(old.species + (length - weight) * slope, late.states)
         end = self._stage(
-            start, base, weight, last_times, base._replace(species=turn + late_part * slope), last_forcing
+            start,
+            base,
+            weight,
+            last_times,
+            base._replace(species=turn + late_part * slope),
+            last_forcing,
+            path=_backward(old.species, turn),
         )
         self.require_finite(SHORTER_STEP, end.species)
 

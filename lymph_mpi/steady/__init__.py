@@ -1,0 +1,1 @@
+"""Nonlinear steady problems: the state that a system comes to rest in."""
