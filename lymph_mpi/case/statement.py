@@ -151,7 +151,8 @@ class _Reader:
         words = {"kind": kind} | {
             key: section.choice(key, options) for key, options in choices.items() if key in section
         }
-        return self.entry(section, "on", "boundary", words | ({"fields": tuple(chosen)} if by_field else {}))
+        of_fields = {"fields": tuple(chosen), "names its fields": "fields" in table}
+        return self.entry(section, "on", "boundary", words | (of_fields if by_field else {}))
 
     def by_field(self, name: str, ranks: Mapping[str, int]) -> dict[str, Coefficient]:
         section = self.case.section(name, ranks)

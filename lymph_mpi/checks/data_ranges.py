@@ -1,10 +1,16 @@
 """The values that the data of a problem take."""
 
+import itertools
+
 import numpy as np
 
+from lymph_mpi.arrays import Array
 from lymph_mpi.data.time_rule import TimeRule
 from lymph_mpi.doubts import Doubts
-from lymph_mpi.kernels.instant import TimeAverage
+from lymph_mpi.kernels.instant import Instant, TimeAverage
+from lymph_mpi.model.parameters import value_label
+from lymph_mpi.model.rates import reacts
+from lymph_mpi.model.structure import is_vetted
 from lymph_mpi.problem.discretisation import Discretisation
 
 _TIMES, _JUMPS = 16, 8  # at which the data are tried: evenly spaced ones, and around so many of their jumps
@@ -23,3 +29,56 @@ def sample_times(discretisation: Discretisation, until: float) -> list[float]:
         within = rule.average(start, end, TimeAverage.at(end)).times
         times += within[:: 1 + len(within) // _AT_A_JUMP]
     return sorted(set(times))
+
+
+def _key(discretisation: Discretisation, key: str, name: str) -> str:
+    return f"{key}.{name}" if discretisation.problem.model.conditions_by_field else key
+
+
+def only_diffuses(discretisation: Discretisation, name: str) -> bool:
+    """Whether a field has no reaction, source or flow within the body. Collective."""
+    model, problem = discretisation.problem.model, discretisation.problem
+    if not (is_vetted(model) and model.keeps_sign) or problem.point_sources:
+        return False
+    if reacts(model) and not model.conditions_by_field:
+        return False
+    keys = [_key(discretisation, key, name) for key in ("rate", "reaction", "source", "velocity")]
+    terms = (
+        value
+        for table in discretisation.binding.materials.tables
+        for key, value in table.items()
+        if key in keys or key.startswith(f"cross_diffusivity.{name}.")
+    )
+    return not discretisation.comm.any(any(not value.is_zero for value in terms))
+
+
+def boundary_range(discretisation: Discretisation, name: str, until: float) -> Array | None:
+    """The negated lowest and the highest of its fixed and ambient values; None if it has an inflow. Collective."""
+    assembler, comm, found = discretisation.assembler, discretisation.comm, np.full(2, -np.inf)
+    label = value_label(list(discretisation.space.ranks).index(name), name)
+    kind, film = (_key(discretisation, key, name) for key in ("kind", "coefficient"))
+    data = [table[key] for table in assembler.materials.tables for key in (label, film) if key in table]
+    if comm.any(any(value.fields for value in data)):
+        return None
+    times = sample_times(discretisation, until) if comm.any(any(value.changes for value in data)) else [until]
+    with assembler.visiting():
+        for side, time in itertools.product(assembler.select().boundary, times):
+            with assembler.batcher.context.showing(Instant(time)):
+                weight = side[film] if side[kind] == "robin" else float(side[kind] == "dirichlet")
+                value, weight = np.broadcast_arrays(side[label], weight)
+            levels = value[weight > 0] / weight[weight > 0]
+            has_inflow = value[weight <= 0].any() or (weight < 0).any()
+            own = [-levels.min(initial=np.inf), levels.max(initial=-np.inf)]
+            found = np.maximum(found, np.inf if has_inflow else own)
+    found = comm.max(found)
+    return None if found[1] == np.inf else found
+
+
+def initial_range(discretisation: Discretisation, name: str) -> Array:
+    """Likewise, of its initial values at the quadrature points. Collective."""
+    problem, assembler, found = discretisation.problem, discretisation.assembler, np.full(2, -np.inf)
+    if problem.transient and (initial := problem.initial_formulas().get(name)):
+        with assembler.visiting(problem.span[0], tables=discretisation.tables_with({"initial data": initial})):
+            for cell in assembler.select().cell:
+                found = np.maximum(found, [-cell["initial data"].min(), cell["initial data"].max()])
+    return discretisation.comm.max(found)

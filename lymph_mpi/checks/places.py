@@ -1,9 +1,11 @@
-"""Say where something was found."""
+"""Say where something was found, and what helps."""
 
 import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.kernels.cell_batch import CellBatch
+
+FINER = "Run with --accuracy 0.01, or use a higher degree or a finer mesh there."
 
 
 def name_of(point: Array) -> str:

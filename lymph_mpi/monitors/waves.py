@@ -14,6 +14,8 @@ from lymph_mpi.stepping.transfers import Transfer
 from lymph_mpi.waves.newmark import Newmark
 from lymph_mpi.waves.scheme import WaveScheme
 
+PHASE_LAG = 0.3  # radians, which is an error of as much in a trace
+
 
 class Dispersion(Monitor):
     """A wave of frequency ω lags by a share of its phase. That adds up for as long as the wave lives."""
@@ -38,11 +40,11 @@ class Dispersion(Monitor):
             return
         frequency, lifetime = math.sqrt(kinetic / square), 2 * free / (loss + 2 * self._most + 1e-300)
         angle = frequency * self._scheme.substep  # above 1.5 nothing travels, and the solution rings instead
-        if angle < 1.5 and self._scheme.lag * angle**self._scheme.order * frequency * lifetime > math.pi:
+        if angle < 1.5 and self._scheme.lag * angle**self._scheme.order * frequency * lifetime > PHASE_LAG:
             state.discretisation.doubts.warn(
                 Kind.INACCURATE,
                 "dispersion",
-                f"By t = {state.time:.6g} the waves are over half a period out of phase: {2 * math.pi / angle:.0f} "
+                f"By t = {state.time:.6g} the waves are {PHASE_LAG} radians out of phase: {2 * math.pi / angle:.0f} "
                 "steps a period are too few for so long a way. Use a smaller time.step.",
             )
 

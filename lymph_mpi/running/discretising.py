@@ -18,6 +18,7 @@ from lymph_mpi.checks.sharp_coefficients import check_sharp_coefficients
 from lymph_mpi.checks.signs import with_undershoots_continued
 from lymph_mpi.checks.solids import check_static_damping
 from lymph_mpi.checks.staircase import check_staircase
+from lymph_mpi.checks.unnamed_species import check_unnamed_species
 from lymph_mpi.compiled.machine import Machine, this_machine
 from lymph_mpi.doubts import Doubts, Kind
 from lymph_mpi.errors import InputError
@@ -203,4 +204,5 @@ def discretised(
         check_sharp_coefficients(discretisation)
     check_static_damping(discretisation)
     check_staircase(discretisation)
+    check_unnamed_species(discretisation)
     return discretisation, cells

@@ -15,7 +15,9 @@ from lymph_mpi.checks.weak_spots import check_materials
 from lymph_mpi.mesh.distributed.partition import imbalance, owned_costs
 from lymph_mpi.monitors.arrivals import Arrivals
 from lymph_mpi.monitors.beats import Beats
+from lymph_mpi.monitors.bounds import Bounds
 from lymph_mpi.monitors.capacity import SkippedCapacity
+from lymph_mpi.monitors.coarse_mesh import Jumps, ShortWaves
 from lymph_mpi.monitors.integrals import Integrals
 from lymph_mpi.monitors.layers import LayerGrowth, check_attenuation, check_layers
 from lymph_mpi.monitors.measures import Measures
@@ -29,6 +31,7 @@ from lymph_mpi.output.recorder import Recorder
 from lymph_mpi.output.snapshot import Piece, cell_data
 from lymph_mpi.output.traces import column_prefix, probe_names
 from lymph_mpi.parallel.tables import Ragged, Table
+from lymph_mpi.problem.entries import takes_changing_coefficients
 from lymph_mpi.problem.layers import relative_costs
 from lymph_mpi.problem.norms import errors
 from lymph_mpi.running.reporter import Reporter
@@ -101,10 +104,12 @@ class Simulation(Monitor):
             layers = self.state.discretisation.layers
             monitors += [WaveRinging(scheme)] if isinstance(scheme, Newmark) else []
             monitors += [LayerGrowth(layers.slabs[0].frequency)] if layers else []
-            monitors.append(Dispersion(scheme))
+            monitors += [Dispersion(scheme), ShortWaves(scheme, self._is_time_to_look)]
         elif case.schedule and (case.schedule.theta == 0 or case.solver.nonlinear == "semi-implicit"):
             monitors.append(SkippedCapacity(len(case.model.fields)))
         monitors.append(NegativeValues(case.model, self._is_time_to_look, case.adapt.accuracy if case.adapt else None))
+        if takes_changing_coefficients(case.model) and not case.refines:  # refinement has a warning of its own
+            monitors += [Jumps(self._is_time_to_look), Bounds()]
         top = case.adapt.max_degree if case.adapt else None
         if case.output.beats:
             monitors.append(Beats(case.output.beats, self._present, self._probes.points, top))

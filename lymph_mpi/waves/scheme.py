@@ -137,7 +137,7 @@ class WaveScheme(Scheme):
             return
         self._refuse_too_many(length)
         self._length = length
-        self.substeps = max(1, math.ceil(length / (_SAFETY * self.stable_step)))
+        self.substeps = self.substeps_in(length)
         self.substep = length / self.substeps
         self._for_steps.close()
         with self.comm.clock("assembly"):
@@ -166,6 +166,15 @@ class WaveScheme(Scheme):
             steps = math.ceil(1.001 * span / (_SAFETY * self.stable_step))
             self.schedule = replace(self.schedule, step=span / steps)
         return self.schedule
+
+    def strain_energy(self, x: Array) -> float:
+        """This rank's part of xᵀA x, with a floor above the round-off of a rigid motion. Collective."""
+        size = self.comm.max(float(np.abs(x).max(initial=0))) or 1.0  # single precision has a short range
+        force = size * self._restoring.instant(x / size).astype(float, copy=False)
+        return float(x @ force + (1e-5 if self.single else 1e-10) * (x * x) @ self._stiffness_diagonal)
+
+    def substeps_in(self, length: float) -> int:
+        return max(1, math.ceil(length / (_SAFETY * self.stable_step)))
 
     def release(self) -> None:
         self._is_assembled = False

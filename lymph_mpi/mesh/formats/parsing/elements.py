@@ -7,6 +7,7 @@ import numpy as np
 from lymph_mpi.arrays import Array, offsets_of, ranges
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.formats.parsing import volumes
+from lymph_mpi.mesh.formats.parsing.curvature import straightening_warnings
 from lymph_mpi.mesh.raw import RawMesh, Tag, counted
 from lymph_mpi.parallel.tables import Ragged
 
@@ -88,6 +89,9 @@ def from_elements(
         raw = RawMesh(points, offsets, vertices, loops=loops, facets=polygons)
     if straightened := int(np.count_nonzero((corners < counts)[cells])):
         raw.repairs.append(f"kept only the corners of {counted(straightened, 'higher-order cell')}")
+        raw.warnings += straightening_warnings(
+            points, nodes, (types[cells], starts[cells], counts[cells], corners[cells])
+        )
     for name, values in (arrays or {}).items():
         if len(values) != len(types):
             raise InputError(f"The cell array '{name}' has {len(values)} rows for {len(types)} cells. Write it again.")

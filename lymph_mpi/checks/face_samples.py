@@ -1,0 +1,73 @@
+"""The solution on both sides of a few points between each two neighbours. That is cheap enough to look at often."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from lymph_mpi.arrays import Array
+from lymph_mpi.kernels.face_batches import FaceBatch
+from lymph_mpi.kernels.instant import Instant
+from lymph_mpi.mesh.distributed.locate import touching_cells
+from lymph_mpi.problem.discretisation import Discretisation
+from lymph_mpi.space.field import Field
+
+
+class FaceSamples:
+    """Between cells of one medium. No mesh resolves a point source, so the cells around one are left out.
+
+    All methods are collective, and so is making one.
+    """
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        self._discretisation, mesh = discretisation, discretisation.mesh
+        geometry, (pairs, pair), first = mesh.geometry, mesh.pairs, mesh.face_sides[:, 0]
+        # The largest face stands for all those of its pair.
+        areas = np.bincount(pair, geometry.side_measure[first], len(pairs))
+        order = np.lexsort((first, -np.round(geometry.side_measure[first] / areas[pair], 6), pair))
+        faces = order[np.searchsorted(pair[order], np.arange(len(pairs)))]
+        media = discretisation.space.medium[pairs]
+        faces = faces[(media[:, 0] == media[:, 1]) & ~self._near_sources()[pairs].any(axis=1)]
+        # One point near a corner and one in the middle, since symmetry can hide a jump at either.
+        points = geometry.tile_rule(geometry.tile_corners[geometry.tile_offsets[first[faces]]], 3)[0]
+        points = points[:, :, [0, points.shape[2] // 2]]
+        own_share = (mesh.face_cells[faces] < mesh.owned).mean(axis=1)
+        weights = np.repeat((areas[pair[faces]] * own_share / 2)[:, None], 2, axis=1)
+        self._at = Instant()
+        self.batches = list(discretisation.assembler.batcher.faces(faces, 0, blocks=True, given=(points, weights)))
+
+    def _near_sources(self) -> Array:
+        """(cells,): those that touch one, and their neighbours."""
+        mesh, sources = self._discretisation.mesh, self._discretisation.problem.point_sources
+        near = np.zeros(mesh.count, dtype=bool)
+        if not sources:
+            return near
+        for source in sources:
+            cells = touching_cells(mesh, source.at, np.ones(mesh.count, dtype=bool))
+            near[cells[source.radius < mesh.diameter[cells]]] = True
+        near, pairs = mesh.with_ghosts({"near": near[: mesh.owned]})["near"], mesh.pairs[0]
+        near[pairs[near[pairs].any(axis=1)]] = True
+        return mesh.with_ghosts({"near": near[: mesh.owned]})["near"]
+
+    def values(self, field: Field) -> list[Array]:
+        """For each batch (items, points, components of the plus and then of the minus side)."""
+        whole = field.with_ghosts()
+        return [
+            np.concatenate([s.table @ s.coefficients(whole) for s in batch.sides], axis=2) for batch in self.batches
+        ]
+
+    def penalties(self, at: Instant) -> list[Array]:
+        """For each batch (items, points, components, components): the stiffness's terms in those values."""
+        self._at = at
+        return self._penalties
+
+    @cached_property
+    def _penalties(self) -> list[Array]:
+        with self._discretisation.assembler.visiting(self._at):
+            return [terms for batch in self.batches for terms in self._terms_in_values(batch)]
+
+    def _terms_in_values(self, batch: FaceBatch) -> Iterator[Array]:
+        form, space = self._discretisation.forms["stiffness"], self._discretisation.space
+        terms, jets = form.coefficients("interior", batch, space, 2) if form.interior else (None, 1)
+        count = 2 * int(space.components[batch.plus.cells[0]])
+        yield np.zeros((1, 1, count, count)) if terms is None else terms[::jets, ::jets].transpose(2, 3, 0, 1).copy()
