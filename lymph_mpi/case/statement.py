@@ -13,8 +13,8 @@ from lymph_mpi.case.transport import with_named_pairs
 from lymph_mpi.cell_models.tissue import Tissue
 from lymph_mpi.errors import InputError, suggestion
 from lymph_mpi.expressions.coefficient import VOIGT, Coefficient, cell_symbols, read_coefficient, with_normal
-from lymph_mpi.expressions.graph import Expression, variable
-from lymph_mpi.expressions.variables import Solution
+from lymph_mpi.expressions.graph import Expression, constant, variable
+from lymph_mpi.expressions.variables import TIME_SCALE, Solution
 from lymph_mpi.mesh.distributed.symbols import mesh_symbols
 from lymph_mpi.mesh.distributed.table import Catalogue
 from lymph_mpi.model.model import Model
@@ -23,6 +23,12 @@ from lymph_mpi.physics.transport import transport_keys
 from lymph_mpi.problem.entries import Entry, PointSource, takes_changing_coefficients
 from lymph_mpi.problem.fluxes import flux_symbols, fluxes_in
 from lymph_mpi.problem.problem import Problem
+
+_USUAL_STEPS = 100
+
+
+def _has_callable(given: Any) -> bool:
+    return callable(given) or (isinstance(given, list | tuple) and any(map(_has_callable, given)))
 
 
 class _Reader:
@@ -157,8 +163,12 @@ class _Reader:
     def by_field(self, name: str, ranks: Mapping[str, int]) -> dict[str, Coefficient]:
         section = self.case.section(name, ranks)
         known = {word: node for word, node in self.symbols.items() if not node.fields}
+        schedule = self.case.schedule
+        scale = {TIME_SCALE: constant(schedule.step or schedule.length / _USUAL_STEPS)} if schedule else {}
         return {
-            key: read_coefficient(section.full(key), v, known, (ranks[key],), self.dimension)
+            key: read_coefficient(
+                section.full(key), v, known | (scale if _has_callable(v) else {}), (ranks[key],), self.dimension
+            )
             for key, v in section.table.items()
         }
 

@@ -107,7 +107,7 @@ def print_summary(summary: Mapping[str, Any], folder: Path, hidden: Collection[s
         _say(f"{label}: " + ", ".join(f"{name} = {text}" for name, text in figures if "nan" not in text))
     for name, value in summary.get("measures", {}).items():
         _say(f"{name} = {_figure(value)}")
-    for line in report(summary) if "uncertainty" in summary else ():
+    for line in report(summary, hidden) if "uncertainty" in summary else ():
         _say(line)
     _say("         " + "".join(f"{phase:>9}" for phase in summary["timings"]))
     _say("  seconds" + "".join(f"{seconds:9.2f}" for seconds in summary["timings"].values()))

@@ -3,6 +3,9 @@
 import functools
 import math
 
+import numpy as np
+
+from lymph_mpi.arrays import Array
 from lymph_mpi.expressions.graph import (
     ONE,
     ZERO,
@@ -15,8 +18,9 @@ from lymph_mpi.expressions.graph import (
     variable,
 )
 from lymph_mpi.expressions.operations import OPERATIONS
-from lymph_mpi.expressions.variables import COORDINATES, Inside, Variable
+from lymph_mpi.expressions.variables import COORDINATES, Inside, Solution, Variable
 
+_SHARE_OF_DURATION = 1e-3  # a second difference then keeps most of its digits
 _JUMP = 10.0  # a callable jumps where it changes this many times more over one small step than over the next
 
 
@@ -42,12 +46,22 @@ def derivative(root: Expression, name: Variable) -> Expression:
     return slope[root]
 
 
+def difference_step(values: Array) -> Array:
+    """For a central difference, in the units of the values. Where all are zero, nothing tells their size."""
+    size = np.abs(values)
+    return 1e-6 * (size + 1e-2 * (size.max(initial=0) or 1e-6))
+
+
 def _difference(node: Expression, name: Variable) -> Expression:
     at = variable(name)
     moved = [name]
     if name in COORDINATES:
         step = 1e-4 * variable("diameter")
         moved.append(Inside(COORDINATES.index(name)))
+    elif name == "t" and (duration := getattr(node.payload, "duration", 0.0)):
+        step = _SHARE_OF_DURATION * duration + 1e-12 * apply("abs", at)
+    elif isinstance(name, Solution):
+        step = Expression("call", (at,), difference_step)
     else:
         step = 1e-6 * (apply("abs", at) + 1e-2)
     ahead, behind = (substitute(node, {n: variable(n) + sign * step for n in moved}) for sign in (1, -1))

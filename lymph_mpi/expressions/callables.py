@@ -34,6 +34,7 @@ class _Call:
     words: tuple[str, ...]
     component: tuple[int, ...]
     dimension: int
+    duration: float  # in which it may change much, for differences in time; 0 if that is not known
 
     def __call__(self, *values: Any) -> Array:
         timed = self.words[-1] == "t"
@@ -93,7 +94,12 @@ def _rank(function: Callable[..., Any], words: tuple[str, ...], ranks: tuple[int
 
 
 def formulas_of(
-    name: str, function: Callable[..., Any], offered: list[str], ranks: tuple[int, ...], dimension: int
+    name: str,
+    function: Callable[..., Any],
+    offered: list[str],
+    ranks: tuple[int, ...],
+    dimension: int,
+    duration: float = 0.0,
 ) -> Array:
     """An object array of one of these tensor ranks. `offered` lists which of x, u and t the function may take."""
     if isinstance(function, Tabulated):
@@ -105,5 +111,7 @@ def formulas_of(
     args = tuple(variable(part) for word in words for part in parts[word])
     formulas = np.empty((dimension,) * _rank(function, words, ranks, dimension), dtype=object)
     for component in np.ndindex(formulas.shape):
-        formulas[component] = Expression("call", args, _Call(name, function, id(function), words, component, dimension))
+        formulas[component] = Expression(
+            "call", args, _Call(name, function, id(function), words, component, dimension, duration)
+        )
     return formulas

@@ -17,7 +17,7 @@ from lymph_mpi.expressions.calculus import derivative, is_linear_in
 from lymph_mpi.expressions.callables import formulas_of
 from lymph_mpi.expressions.graph import ZERO, Expression, constant, substitute, variable
 from lymph_mpi.expressions.parser import parse
-from lymph_mpi.expressions.variables import COORDINATES, CellArray, Normal, Variable
+from lymph_mpi.expressions.variables import COORDINATES, TIME_SCALE, CellArray, Normal, Variable
 
 VOIGT = 4  # the rank of a stiffness tensor, which is given as a matrix
 _RANKS = ("one number or formula", "a list of {0}", "a list of {0} lists of {0}")
@@ -188,5 +188,6 @@ def _formulas(name: str, given: Any, symbols: Mapping[str, Expression], dimensio
 def _from_callable(
     name: str, function: Any, symbols: Mapping[str, Expression], ranks: tuple[int, ...], dimension: int
 ) -> Coefficient:
-    formulas = formulas_of(name, function, [word for word in ("x", "u", "t") if word in symbols], ranks, dimension)
+    offered = [word for word in ("x", "u", "t") if word in symbols]
+    formulas = formulas_of(name, function, offered, ranks, dimension, symbols.get(TIME_SCALE, ZERO).payload)
     return Coefficient.of(name, formulas)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 COORDINATES = ("x", "y", "z")  # a mesh has as many of them as its dimension
+TIME_SCALE = "(the time step)"  # among the symbols of formulas: a constant that no formula can name
 MATERIAL_TIME = "t of the materials"
 
 

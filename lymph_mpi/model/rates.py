@@ -5,9 +5,9 @@ from typing import Any
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
+from lymph_mpi.expressions.calculus import difference_step
 from lymph_mpi.kernels.arguments import Cell
 from lymph_mpi.model.model import Model
-from lymph_mpi.model.reactions import difference_step
 
 
 def reacts(model: Model[Any]) -> bool:

@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from lymph_mpi.arrays import Array
+from lymph_mpi.expressions.calculus import difference_step
 from lymph_mpi.kernels.arguments import Cell
 
 
@@ -33,9 +32,3 @@ class PointwiseTerms:
     def local_equations(self, u: Array, cell: Cell) -> dict[str, tuple[Array, Array]]:
         """For each local field w, (gain, decay) in  ∂ₜw = gain - decay w + its source."""
         return {}
-
-
-def difference_step(values: Array) -> Array:
-    """For a central difference, in the units of the values. Where all are zero, nothing tells their size."""
-    size = np.abs(values)
-    return 1e-6 * (size + 1e-2 * (size.max(initial=0) or 1e-6))

@@ -36,7 +36,7 @@ class NegativeValues(Monitor):
             self._look(attempt.state, last=False)
 
     def conclude(self, state: State, finished: bool) -> None:
-        if finished:
+        if finished and not state.discretisation.doubts.has(Kind.INACCURATE, "steady state"):  # that may be negative
             self._look(state, last=True)
 
     def explain(self, state: State, failure: RunError) -> str | None:

@@ -13,6 +13,7 @@ from lymph_mpi.case.document import load_document, overridden
 from lymph_mpi.case.images import load_images
 from lymph_mpi.case.settings import Case
 from lymph_mpi.case.tables import load_tables
+from lymph_mpi.checks.histories import Histories
 from lymph_mpi.doubts import Doubts, Kind
 from lymph_mpi.errors import InputError, LymphError
 from lymph_mpi.output.claiming import claim_folder
@@ -147,6 +148,7 @@ def execute(
     petsc_options: Sequence[str] = (),
     strict: bool = False,
     verify: bool = False,
+    histories: Histories | None = None,
 ) -> Result:
     if resume and (folder is None or overwrite):
         raise InputError("To resume, give the output folder and do not also ask to overwrite it.")
@@ -176,8 +178,9 @@ def execute(
         for name, table in case.tables.items():
             doubts.warn(Kind.IGNORED, f"tables.{name}", table.doubt)
         simulation = Simulation(case, prepared, reporter, stopper)
+        simulation.histories = Histories() if verify else histories
         if folder:
-            stopper.folder, heartbeat = folder, lock.heartbeat if lock else lambda: None
+            stopper.folder, heartbeat = stopper.folder or folder, lock.heartbeat if lock else lambda: None
             simulation.recorder = Recorder(
                 comm, folder, case.output.formats, snapshot.step if snapshot else -1, heartbeat
             )
@@ -200,9 +203,12 @@ def execute(
                 + " and with shorter steps" * bool(case.schedule)
                 + "."
             )
-            summary |= verified(
-                case, summary, lambda other: execute(comm, other, None, Silent(), stopper).summary, doubts
-            )
+
+            def rerun(other: Case, own: Path | None, kept: Histories) -> Mapping[str, Any]:
+                return execute(comm, other, own, Silent(), stopper, resume=own is not None, histories=kept).summary
+
+            has_advanced = snapshot is None or prepared.case_changed or snapshot.time != summary["time"]
+            summary |= verified(simulation, summary, folder, rerun, has_advanced)
             summary["warnings"] = doubts.listed()
             if simulation.recorder:
                 simulation.recorder.finish(summary)

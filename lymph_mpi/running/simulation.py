@@ -9,6 +9,7 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.case.measures import derived_names, read_measures
 from lymph_mpi.case.settings import Case
+from lymph_mpi.checks.histories import Histories
 from lymph_mpi.checks.sharp_coefficients import check_sharp_coefficients
 from lymph_mpi.checks.solids import check_bending, check_walls
 from lymph_mpi.checks.weak_spots import check_materials
@@ -82,6 +83,7 @@ class Simulation(Monitor):
             ProbeColumns(partial(column_prefix, probe_names(case.document))),
         )
         self.recorder: Recorder | None = None
+        self.histories: Histories | None = None  # if they are needed even without files
         self.unknown_steps = 0
         self.has_result = set_up.resumed is not None or not isinstance(self.scheme, LinearSteady)
         self._resumed = set_up.resumed is not None
@@ -243,7 +245,7 @@ class Simulation(Monitor):
         place = {"step": state.step.number, "time": state.time}
         row = place | self.sizes() | dict(self.scheme.history(state))
         with self.comm.clock("output"):
-            if self.recorder and self.case.output.formats:
+            if self.histories or (self.recorder and self.case.output.formats):
                 measures = self.measures.own_parts(state) if self.case.schedule or self.adaptivity else {}
                 self._waiting.append(_Row(place, row, measures, *self._own_numbers(state)))
             if not self.case.is_explicit or state.step.number % _ROWS_AT_ONCE == 0:
@@ -253,7 +255,7 @@ class Simulation(Monitor):
 
     def _write_rows(self) -> None:
         waiting, self._waiting = self._waiting, []
-        if self.recorder is None:
+        if (keeper := self.recorder or self.histories) is None:
             return
         totals = self.comm.sum_each([part for own in waiting for part in (own.measures, own.integrals, own.probed)])
         for own, measures, integrals, probed in zip(waiting, totals[::3], totals[1::3], totals[2::3], strict=True):
@@ -263,9 +265,9 @@ class Simulation(Monitor):
                     row |= columns(f"integral_{name}", value)
                 for name, value in self.measures.from_totals(measures).items():
                     row |= measure_columns(name, value)
-                self.recorder.add_row(HISTORY, row)
+                keeper.add_row(HISTORY, row)
             if probed:
-                self.recorder.add_row(PROBES, {**own.place, **self._probe_columns(probed | own.kept)})
+                keeper.add_row(PROBES, {**own.place, **self._probe_columns(probed | own.kept)})
 
     def save_all(self) -> None:
         """A snapshot and a VTU of the state, unless there are."""

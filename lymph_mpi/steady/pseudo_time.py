@@ -8,8 +8,10 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.doubts import Kind
 from lymph_mpi.errors import Divergence, RunError
 from lymph_mpi.parallel.failure import mark_shared
-from lymph_mpi.space.modes import cell_means, quotient
+from lymph_mpi.space.field import Field
+from lymph_mpi.space.modes import by_mode, cell_means, quotient
 from lymph_mpi.steady.scheme import SETTLED, NonlinearSteady, Stability, Verdict
+from lymph_mpi.steady.stability import uniform
 from lymph_mpi.stepping.roles import Judge, Plan
 from lymph_mpi.stepping.state import Attempt, State, Step
 
@@ -19,9 +21,11 @@ _MOST_GROWTH = 8
 _MOST_STEPS, _MOST_FAILURES = 400, 12
 _FIRST_TRY = 4  # of Newton's iteration, after so many steps, and then at ever longer intervals
 _NEAR = 0.1  # of how far a field has moved
+_AIMED = 0.2  # of a root's departure from its mean
 _NEGATIVE = 0.05  # of the largest mean in a cell
 _NOISE = 1e-15  # in a step's change, times its length over the shortest time of the problem
 _AT_REST = 1e-4  # the largest change that round-off may excuse
+_COLLAPSE = 1e-4  # of the longest step so far: the solution blows up
 _LONGEST = 1e14  # of steps, over that time
 
 
@@ -35,6 +39,7 @@ class _March:
     sizes: Array
     changing: str = ""  # the field that changed most in the last step
     steps: int = 0
+    longest: float = 0.0
     next_try: float = _FIRST_TRY
 
 
@@ -61,6 +66,16 @@ def _loses_sign(state: State) -> bool:
     means = np.hstack([cell_means(part) for part in state.polynomials])
     below, above = state.discretisation.comm.max(np.array([-means.min(0, initial=0), means.max(0, initial=0)]))
     return bool((below > _NEGATIVE * above + 1e-9 * above.max())[kept].any())
+
+
+def _is_aimed_at(root: State, start: State) -> bool:
+    """Whether the guess has the root's own shape, as when a branch of solutions is followed. Collective."""
+    space, comm = root.solution.space, root.discretisation.comm
+    ones = uniform(space, np.ones(len(space.ranks)))
+    means = comm.sum((by_mode(root.solution) * by_mode(Field(space, ones))).sum(axis=0)) * len(space.ranks)
+    shape = comm.norm(root.solution.coefficients - uniform(space, means / comm.norm(ones) ** 2))
+    is_shaped = shape > 1e-6 * comm.norm(root.solution.coefficients)
+    return is_shaped and comm.norm(root.solution.coefficients - start.solution.coefficients) < _AIMED * shape
 
 
 class PseudoTime(Judge):
@@ -105,6 +120,8 @@ class PseudoTime(Judge):
             search.root = root, verdict
         elif verdict.stability is Stability.UNSTABLE:
             search.root = search.root or (root, verdict)
+            if not search.march and _is_aimed_at(root, attempt.start):
+                return self._fall_back(attempt.step)
             if self._is_near(root, attempt.start) or verdict.way_out is None:
                 if search.has_left_root or verdict.way_out is None:
                     return self._fall_back(attempt.step)
@@ -152,11 +169,14 @@ class PseudoTime(Judge):
         excess = float(quotient(errors, allowed).max()) if march.steps else 0.0
         march.length = step.length * float(np.clip(0.8 / (excess + 1e-9) ** (1 / 3), 0.1, _MOST_GROWTH))
         march.steps += 1
+        if march.length < _COLLAPSE * march.longest:
+            return self._fall_back(step)
         if excess > 1:
             return self._onwards(attempt.start, step)
         changes = quotient(_norms(state, attempt.start), floors)
         changes *= ~np.isin(names, state.discretisation.traits.algebraic.names)
         march.state, march.moved, march.sizes, march.changing = state, moved, sizes, names[changes.argmax()]
+        march.longest = max(march.longest, step.length)
         march.fastest = max(march.fastest, self._scheme.local_rates(state).fastest)
         if changes.max() <= min(noise, _AT_REST):
             return self._settle(state, step)
@@ -175,14 +195,14 @@ class PseudoTime(Judge):
             changing = search.march and search.failures <= _MOST_FAILURES and search.march.changing
             message = (
                 f"No steady state was found: followed in time, {changing} never comes to rest. Check that all that is "
-                "made or flows in has a way out, or give [time] and look at the history."
+                "made or flows in has a way out, or give [initial] values nearer to a solution. There may also be none."
             )
             raise mark_shared(RunError(message if changing or not search.failure else str(search.failure)))
         root, verdict = search.root
-        is_unstable = verdict.stability is Stability.UNSTABLE
         message = (
-            f"This steady state {'is unstable, and' if is_unstable else 'solves the equations, but'} the system did "
-            "not come to rest when it was followed in time. It may grow or oscillate. Give [time] to see."
-        )
+            "This steady state is unstable: the least disturbance grows, so the system would not stay in it."
+            if verdict.stability is Stability.UNSTABLE
+            else "This state solves the steady equations, but the system did not come to rest in it."
+        ) + " Give [time] to see what happens."
         search.warnings = [*verdict.warnings, (str(Kind.INACCURATE), "steady state", message)]
         return self._settle(root, step)

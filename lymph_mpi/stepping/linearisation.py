@@ -9,12 +9,12 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.errors import Divergence
+from lymph_mpi.expressions.calculus import difference_step
 from lymph_mpi.kernels.algebra import Pair, dot
 from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.kernels.face_batches import FaceBatch
 from lymph_mpi.kernels.forms import Form, Kernel
 from lymph_mpi.kernels.materials import DIFFUSIVE_FLUX
-from lymph_mpi.model.reactions import difference_step
 from lymph_mpi.model.terms import each
 from lymph_mpi.solvers.failures import Indefinite, Singular
 from lymph_mpi.solvers.linear import CheckedSolver, LinearAlgebra, Operator

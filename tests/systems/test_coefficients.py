@@ -38,7 +38,9 @@ def test_radiation_in_kelvins():
 def test_the_initial_data_choose_the_branch_of_bratus_problem():
     case = {"model": "reaction-diffusion", "material": [{"diffusivity": 1, "f": "-exp(u)"}]} | held(0, 0)
     assert middle(case) == pytest.approx(0.14053921, rel=1e-6)
-    assert middle(case | {"initial": {"u": "4*sin(pi*x)"}}) == pytest.approx(4.09146725, rel=1e-5)
+    upper = lm.run(ROD | case | {"initial": {"u": "4*sin(pi*x)"}}, quiet=True)
+    assert upper.summary["probes"]["u"][0] == pytest.approx(4.09146725, rel=1e-5)
+    assert "unstable" in upper.warnings[0]["message"]
     with pytest.raises(lm.RunError, match="may also be none"):
         middle(case | {"material": [{"diffusivity": 1, "f": "-4*exp(u)"}]})
 

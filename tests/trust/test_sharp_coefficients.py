@@ -54,7 +54,7 @@ def test_a_fan_that_switches_between_steps():
 @pytest.mark.parametrize(("width", "warns"), [(0.005, True), (0.3, False)])
 def test_steps_that_do_not_iterate_keep_a_latent_heat_or_miss_it_aloud(width, warns):
     case = IN_TIME | {"solver": {"nonlinear": "semi-implicit"}}
-    case |= {"model": "heat", "initial": {"u": -1.03}, "time": {"end": 3, "step": 0.1}}
+    case |= {"model": "heat", "initial": {"u": -1.03}, "time": {"end": 3, "step": 0.05}}
     summary, kinds = run(case, source=1, capacity=f"1 + exp(-(u/{width})^2)/({width}*sqrt(pi))")
     assert kinds == ["unresolved"] * warns
     assert warns or summary["integrals"]["u"] == pytest.approx(0.97, abs=0.005)

@@ -1,0 +1,117 @@
+"""The warnings of a mesh that is too coarse, and what verifying a whole history finds."""
+
+import meshio
+import numpy as np
+import pytest
+
+import lymph_mpi as lm
+
+QUIET = {"output": {"formats": []}}
+PULSE = QUIET | {
+    "model": "waves",
+    "mesh": {"grid": [10, 1], "box": [[0, 4], [0, 0.4]]},
+    "material": [{"medium": "acoustic", "density": 1, "speed": 1}],
+    "initial": {"phi": "exp(-(x/0.2)^2)"},
+    "space": {"degree": 2, "penalty": "auto"},
+    "time": {"end": 3, "scheme": "leapfrog", "step": 0.05},
+}
+
+
+def messages(case, folder=None, **options):
+    return [warning["message"] for warning in lm.run(case, folder, quiet=True, **options).warnings]
+
+
+def quench(zero, cells):
+    case = {"model": "heat", "mesh": {"grid": [cells, 2]}, "material": [{"diffusivity": 2e-4}]}
+    case |= {"boundary": [{"on": "left", "kind": "dirichlet", "value": zero}], "initial": {"u": zero + 1}}
+    return case | QUIET | {"time": {"end": 1, "step": 0.1}}
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("zero", [-85, 1000])
+def test_an_overshoot_is_found_at_any_zero(zero):
+    (message,) = messages(quench(zero, 4))
+    assert all(words in message for words in ("too coarse", "near (", "--accuracy"))
+    assert messages(quench(zero, 60)) == []
+
+
+def test_a_single_cell_has_no_jumps_but_leaves_the_range():
+    (message,) = messages(quench(300, 1) | {"mesh": {"grid": [1, 1]}, "material": [{"diffusivity": 3e-3}]})
+    assert "between 300 and 301" in message
+
+
+@pytest.mark.mpi
+def test_the_looks_before_a_restart_count(folder):
+    """The message has the time and the size of their median."""
+    assert lm.run(PULSE, folder, quiet=True, callback=lambda step, *_: step == 55).warnings == []
+    resumed = messages(PULSE, folder, resume=True)
+    assert resumed == messages(PULSE) and "too short for the mesh" in resumed[0]
+
+
+def test_waves_that_the_mesh_resolves_draw_no_warning():
+    assert messages(PULSE, overrides={"space.degree": 6}) == []
+
+
+def test_a_field_may_jump_where_nothing_crosses():
+    case = quench(0, 4) | {"material": [{"diffusivity": 1}, {"where": "x > 0.5", "diffusivity": 0}]}
+    assert messages(case) == []
+
+
+@pytest.mark.parametrize(
+    ("more", "warns"), [({}, True), ({"fields": ["a"]}, False), ({"value": {"a": 1, "b": 0}}, False)]
+)
+def test_a_species_that_a_boundary_leaves_out(more, warns):
+    case = {"model": "reaction-system", "species": ["a", "b"], "mesh": {"grid": [2, 1]}, "time": {"end": 1, "step": 1}}
+    case |= {"boundary": [{"on": "left", "kind": "dirichlet", "value": {"a": 1}} | more]}
+    found = messages(case | {"material": [{"diffusivity": 1}]})
+    assert ['fields = ["a"]' in message for message in found] == [True] * warns
+
+
+@pytest.mark.parametrize(("sides", "lost"), [(8, ["10%"]), (24, [])])
+def test_a_disc_of_curved_triangles(tmp_path, sides, lost):
+    angles = np.pi * np.arange(2 * sides) / sides
+    rim = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    k, after = np.arange(sides), (np.arange(sides) + 1) % sides
+    cells = np.column_stack([0 * k, 1 + 2 * k, 1 + 2 * after, 1 + 2 * sides + k, 2 + 2 * k, 1 + 2 * sides + after])
+    meshio.write(tmp_path / "disc.vtu", meshio.Mesh(np.vstack([[0, 0, 0], rim, rim[::2] / 2]), [("triangle6", cells)]))
+    case = {
+        "model": "poisson",
+        "mesh": {"file": str(tmp_path / "disc.vtu")},
+        "material": [{"diffusivity": 1, "reaction": 1}],
+    }
+    assert [message.split("about ")[1][:3] for message in messages(case)] == lost
+
+
+@pytest.mark.mpi
+def test_verifying_sees_a_pulse_that_has_passed_and_goes_on_after_a_stop(folder, monkeypatch):
+    case = PULSE | {"output": {"formats": [], "probes": [[1.5, 0.2]]}, "time": PULSE["time"] | {"end": 2.5}}
+    whole = lm.run(case, verify=True, quiet=True)
+    assert "not converged" in whole.warnings[-1]["message"]
+    calls = iter(range(10_000))
+    with monkeypatch.context() as patch:
+        patch.setattr("lymph_mpi.running.stopping.received_signal", lambda: 15 * (next(calls) == 80))
+        stopped = lm.run(case, folder, verify=True, quiet=True)
+    assert not stopped.finished and stopped.summary["time"] == 2.5
+    resumed = lm.run(case, folder, verify=True, resume=True, quiet=True)
+    assert resumed.warnings == whole.warnings
+    assert resumed.summary["uncertainty"]["probes"]["phi"] == pytest.approx(
+        whole.summary["uncertainty"]["probes"]["phi"]
+    )
+    assert not (folder / "verifying").exists()
+
+
+def test_steps_that_vary_are_verified_without_a_false_alarm():
+    case = quench(300, 6) | {"material": [{"diffusivity": 1}], "time": {"end": 0.3}, "output": {"probes": [[0.5, 0.5]]}}
+    case["measure"] = [{"name": "loss", "flux": "u", "on": "left"}, {"name": "mean", "mean": "u"}]
+    assert messages(case, verify=True) == []
+
+
+def test_a_callable_is_differentiated_on_the_scale_of_the_step():
+    case = {
+        "model": "heat",
+        "mesh": {"grid": [1, 1]},
+        "material": [{"diffusivity": 1}],
+        "time": {"end": 1e-9, "step": 5e-11},
+    }
+    errors = lm.run(case | {"exact": {"u": lambda x, t: np.sin(t / 1e-9) + 0 * x[0]}}, quiet=True).summary["errors"]
+    assert errors["u"]["l2"] < 1e-3
