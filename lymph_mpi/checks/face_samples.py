@@ -13,6 +13,20 @@ from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.space.field import Field
 
 
+def near_sources(discretisation: Discretisation) -> Array:
+    """(cells,): those that touch a point source, and their neighbours. Collective."""
+    mesh, sources = discretisation.mesh, discretisation.problem.point_sources
+    near = np.zeros(mesh.count, dtype=bool)
+    if not sources:
+        return near
+    for source in sources:
+        cells = touching_cells(mesh, source.at, np.ones(mesh.count, dtype=bool))
+        near[cells[source.radius < mesh.diameter[cells]]] = True
+    near, pairs = mesh.with_ghosts({"near": near[: mesh.owned]})["near"], mesh.pairs[0]
+    near[pairs[near[pairs].any(axis=1)]] = True
+    return mesh.with_ghosts({"near": near[: mesh.owned]})["near"]
+
+
 class FaceSamples:
     """Between cells of one medium. No mesh resolves a point source, so the cells around one are left out.
 
@@ -27,7 +41,7 @@ class FaceSamples:
         order = np.lexsort((first, -np.round(geometry.side_measure[first] / areas[pair], 6), pair))
         faces = order[np.searchsorted(pair[order], np.arange(len(pairs)))]
         media = discretisation.space.medium[pairs]
-        faces = faces[(media[:, 0] == media[:, 1]) & ~self._near_sources()[pairs].any(axis=1)]
+        faces = faces[(media[:, 0] == media[:, 1]) & ~near_sources(discretisation)[pairs].any(axis=1)]
         # One point near a corner and one in the middle, since symmetry can hide a jump at either.
         points = geometry.tile_rule(geometry.tile_corners[geometry.tile_offsets[first[faces]]], 3)[0]
         points = points[:, :, [0, points.shape[2] // 2]]
@@ -35,19 +49,6 @@ class FaceSamples:
         weights = np.repeat((areas[pair[faces]] * own_share / 2)[:, None], 2, axis=1)
         self._at = Instant()
         self.batches = list(discretisation.assembler.batcher.faces(faces, 0, blocks=True, given=(points, weights)))
-
-    def _near_sources(self) -> Array:
-        """(cells,): those that touch one, and their neighbours."""
-        mesh, sources = self._discretisation.mesh, self._discretisation.problem.point_sources
-        near = np.zeros(mesh.count, dtype=bool)
-        if not sources:
-            return near
-        for source in sources:
-            cells = touching_cells(mesh, source.at, np.ones(mesh.count, dtype=bool))
-            near[cells[source.radius < mesh.diameter[cells]]] = True
-        near, pairs = mesh.with_ghosts({"near": near[: mesh.owned]})["near"], mesh.pairs[0]
-        near[pairs[near[pairs].any(axis=1)]] = True
-        return mesh.with_ghosts({"near": near[: mesh.owned]})["near"]
 
     def values(self, field: Field) -> list[Array]:
         """For each batch (items, points, components of the plus and then of the minus side)."""

@@ -34,13 +34,20 @@ class Dispersion(Monitor):
         self._most = max(self._most, kinetic)
         self._judge(attempt.state)
 
+    @property
+    def _frequency(self) -> float:
+        kinetic, square = self._sums[:2]
+        return math.sqrt(kinetic / square) if square > 1e-250 else 0.0
+
+    @property
+    def phase(self) -> float:
+        """That a wave has run through in its life."""
+        free, loss = self._sums[2:]
+        return float(self._frequency * 2 * free / (loss + 2 * self._most + 1e-300))
+
     def _judge(self, state: State) -> None:
-        kinetic, square, free, loss = self._sums
-        if not square > 1e-250:
-            return
-        frequency, lifetime = math.sqrt(kinetic / square), 2 * free / (loss + 2 * self._most + 1e-300)
-        angle = frequency * self._scheme.substep  # above 1.5 nothing travels, and the solution rings instead
-        if angle < 1.5 and self._scheme.lag * angle**self._scheme.order * frequency * lifetime > PHASE_LAG:
+        angle = self._frequency * self._scheme.substep  # above 1.5 nothing travels, and the solution rings instead
+        if angle < 1.5 and self._scheme.lag * angle**self._scheme.order * self.phase > PHASE_LAG:
             state.discretisation.doubts.warn(
                 Kind.INACCURATE,
                 "dispersion",

@@ -106,7 +106,8 @@ class Simulation(Monitor):
             layers = self.state.discretisation.layers
             monitors += [WaveRinging(scheme)] if isinstance(scheme, Newmark) else []
             monitors += [LayerGrowth(layers.slabs[0].frequency)] if layers else []
-            monitors += [Dispersion(scheme), ShortWaves(scheme, self._is_time_to_look)]
+            dispersion = Dispersion(scheme)
+            monitors += [dispersion, ShortWaves(scheme, dispersion, self._is_time_to_look)]
         elif case.schedule and (case.schedule.theta == 0 or case.solver.nonlinear == "semi-implicit"):
             monitors.append(SkippedCapacity(len(case.model.fields)))
         monitors.append(NegativeValues(case.model, self._is_time_to_look, case.adapt.accuracy if case.adapt else None))

@@ -173,6 +173,10 @@ class WaveScheme(Scheme):
         force = size * self._restoring.instant(x / size).astype(float, copy=False)
         return float(x @ force + (1e-5 if self.single else 1e-10) * (x * x) @ self._stiffness_diagonal)
 
+    def kinetic_energies(self, v: Array) -> Array:
+        """Of each owned unknown, by the diagonal of the mass."""
+        return self._mass_diagonal * v * v / 2
+
     def substeps_in(self, length: float) -> int:
         return max(1, math.ceil(length / (_SAFETY * self.stable_step)))
 

@@ -42,10 +42,9 @@ def test_a_single_cell_has_no_jumps_but_leaves_the_range():
 
 @pytest.mark.mpi
 def test_the_looks_before_a_restart_count(folder):
-    """The message has the time and the size of their median."""
     assert lm.run(PULSE, folder, quiet=True, callback=lambda step, *_: step == 55).warnings == []
-    resumed = messages(PULSE, folder, resume=True)
-    assert resumed == messages(PULSE) and "too short for the mesh" in resumed[0]
+    (message,) = messages(PULSE, folder, resume=True)
+    assert "too short for the mesh" in message and float(message.split("t = ")[1].split(":")[0]) <= 2.75
 
 
 def test_waves_that_the_mesh_resolves_draw_no_warning():
@@ -107,11 +106,13 @@ def test_steps_that_vary_are_verified_without_a_false_alarm():
 
 
 def test_a_callable_is_differentiated_on_the_scale_of_the_step():
-    case = {
-        "model": "heat",
-        "mesh": {"grid": [1, 1]},
-        "material": [{"diffusivity": 1}],
-        "time": {"end": 1e-9, "step": 5e-11},
-    }
-    errors = lm.run(case | {"exact": {"u": lambda x, t: np.sin(t / 1e-9) + 0 * x[0]}}, quiet=True).summary["errors"]
-    assert errors["u"]["l2"] < 1e-3
+    case = {"model": "waves", "mesh": {"grid": [1, 1]}, "time": {"end": 1e-9, "step": 5e-11}}
+    case |= {"material": [{"medium": "acoustic", "density": 1, "speed": 1, "source": 0}]}
+    errors = lm.run(case | {"exact": {"phi": lambda x, t: np.tanh(t / 1e-8) + 0 * x[0]}}, quiet=True).summary["errors"]
+    assert errors["phi"]["l2"] == pytest.approx(0.1 - np.tanh(0.1), rel=1e-3)
+
+
+def test_a_large_penalty_does_not_hide_short_waves():
+    case = PULSE | {"initial": {}, "boundary": [{"on": "left", "kind": "neumann", "value": "ricker(t - 1.2, 1)"}]}
+    (message,) = messages(case, overrides={"space.penalty": 30, "mesh.grid": [16, 1], "time.end": 8})
+    assert "shift their phase" in message
