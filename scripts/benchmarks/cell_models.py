@@ -21,9 +21,7 @@ def measure(options):
         {"Model": file.stem, "Single cell (%)": _difference(cell["times"], cell["scipy"])}
         for file, cell in read.items()
     ]
-    runs = call(
-        "cell_jobs:in_tissue", [{"file": file} | cell["protocol"] for file, cell in read.items()]
-    )
+    runs = call("cell_jobs:in_tissue", [{"file": file} | cell["protocol"] for file, cell in read.items()])
     for row, cell, run in zip(rows, read.values(), runs, strict=True):
         row["Tissue (%)"] = _difference(run.get("times", np.nan), cell["scipy"])
         row["Steps"] = run.get("steps")
