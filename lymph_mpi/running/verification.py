@@ -98,7 +98,8 @@ def verified(
     numbers, parts, others = {key: summary[key] for key in _REPORTED if key in summary}, {}, {}
 
     def clear() -> None:
-        comm.on_root(lambda: folder and shutil.rmtree(folder / FOLDER, ignore_errors=True))
+        if folder:
+            comm.on_root(lambda: shutil.rmtree(folder / FOLDER, ignore_errors=True))
 
     if has_advanced:
         clear()
@@ -215,7 +216,7 @@ def report(summary: Mapping[str, Any], hidden: Collection[str] = (), most: int =
         dict(_numbers(summary["uncertainty"])),
     )
     parts = {name: dict(_numbers(part)) for name, part in summary["verification"].items()}
-    shares = {}
+    shares: dict[str, float] = {}
     for section, by_name in summary["uncertainty"].items():
         for name in (name for name in by_name if section == "measures" or name not in hidden):
             size = max((abs(value) for _, value in _numbers(summary[section][name])), default=0.0)

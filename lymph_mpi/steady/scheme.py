@@ -120,7 +120,9 @@ class NonlinearSteady(Scheme):
         equation.watch = watch
         solution = equation.solve(stage, stage.old)
         self.require_finite("Give [initial] values nearer to it.", solution)
-        states = start.states and stage.reaction and replace(start.states, values=stage.reaction.states(solution))
+        states = start.states
+        if states and stage.reaction:
+            states = replace(states, values=stage.reaction.states(solution))
         state = State(discretisation, step, Field(discretisation.space, solution), states)
         warnings = tuple(algebra.doubts.record())
         verdict = self._judged(algebra, equation, mass, start, state) if is_judged else Verdict()

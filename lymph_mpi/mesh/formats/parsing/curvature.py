@@ -23,13 +23,13 @@ def _measures(kind: int, corners: Array, others: Array) -> tuple[Array, Array]:
     loops = volumes.FACES.get(kind, [list(range(corners.shape[1]))])
     for loop in loops:
         edges = [(corners[:, a], corners[:, b]) for a, b in zip(loop, [*loop[1:], loop[0]], strict=True)]
-        area = sum(np.cross(a, b) for a, b in edges) / 2
+        area = np.sum([np.cross(a, b) for a, b in edges], axis=0) / 2
         if kind in volumes.FACES:
             size += (area * corners[:, loop].mean(axis=1)).sum(axis=1) / 3
             added += sum((_bulge(a, b, others) * area).sum(axis=1) for a, b in edges) / 3
         else:
             size += np.linalg.norm(area, axis=1)
-            strips = sum(np.cross(_bulge(a, b, others), b - a) for a, b in edges)
+            strips = np.sum([np.cross(_bulge(a, b, others), b - a) for a, b in edges], axis=0)
             added += 2 / 3 * (strips * area).sum(axis=1) / np.maximum(size, 1e-300)
     return size, added
 
