@@ -31,7 +31,7 @@ def sample_times(discretisation: Discretisation, until: float) -> list[float]:
     return sorted(set(times))
 
 
-def _key(discretisation: Discretisation, key: str, name: str) -> str:
+def key_for(discretisation: Discretisation, key: str, name: str) -> str:
     return f"{key}.{name}" if discretisation.problem.model.conditions_by_field else key
 
 
@@ -42,7 +42,7 @@ def only_diffuses(discretisation: Discretisation, name: str) -> bool:
         return False
     if reacts(model) and not model.conditions_by_field:
         return False
-    keys = [_key(discretisation, key, name) for key in ("rate", "reaction", "source", "velocity")]
+    keys = [key_for(discretisation, key, name) for key in ("rate", "reaction", "source", "velocity")]
     terms = (
         value
         for table in discretisation.binding.materials.tables
@@ -56,7 +56,7 @@ def boundary_range(discretisation: Discretisation, name: str, until: float) -> A
     """The negated lowest and the highest of its fixed and ambient values; None if it has an inflow. Collective."""
     assembler, comm, found = discretisation.assembler, discretisation.comm, np.full(2, -np.inf)
     label = value_label(list(discretisation.space.ranks).index(name), name)
-    kind, film = (_key(discretisation, key, name) for key in ("kind", "coefficient"))
+    kind, film = (key_for(discretisation, key, name) for key in ("kind", "coefficient"))
     data = [table[key] for table in assembler.materials.tables for key in (label, film) if key in table]
     if comm.any(any(value.fields for value in data)):
         return None

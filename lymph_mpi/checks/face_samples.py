@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.checks.places import name_of
 from lymph_mpi.kernels.face_batches import FaceBatch
 from lymph_mpi.kernels.instant import Instant
 from lymph_mpi.mesh.distributed.locate import touching_cells
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.space.field import Field
+from lymph_mpi.space.modes import by_mode
 
 
 def near_sources(discretisation: Discretisation) -> Array:
@@ -56,6 +58,32 @@ class FaceSamples:
         return [
             np.concatenate([s.table @ s.coefficients(whole) for s in batch.sides], axis=2) for batch in self.batches
         ]
+
+    def largest(self, values: list[Array]) -> tuple[float, str]:
+        """Of this rank's values (items, points) for each batch, with its place."""
+        if not values:
+            return 0.0, ""
+        k = int(np.argmax([own.max() for own in values]))
+        item, point = np.unravel_index(values[k].argmax(), values[k].shape)
+        return float(values[k][item, point]), name_of(self.batches[k].plus.position[:, item, point])
+
+    def closing_rates(self, at: Instant) -> list[Array]:
+        """For each batch (items, points, fields): about how fast a face closes a jump of a scalar field."""
+        self._at = at
+        return self._closing_rates
+
+    @cached_property
+    def _closing_rates(self) -> list[Array]:
+        discretisation, mesh = self._discretisation, self._discretisation.mesh
+        space, count = discretisation.space, len(discretisation.space.ranks)
+        masses = discretisation.assembler.matrix(discretisation.forms["mass"], at=self._at).diagonal()
+        own = by_mode(Field(space, masses))[space.offsets[: mesh.owned] // count] * mesh.diameter[: mesh.owned, None]
+        stores, rates = mesh.with_ghosts({"stores": own})["stores"], []
+        for batch, terms in zip(self.batches, self._penalties, strict=True):
+            ties = np.abs(np.einsum("...ii->...i", terms))
+            least = np.minimum(stores[batch.plus.cells], stores[batch.minus.cells])[:, None]
+            rates.append(np.nan_to_num((ties[..., :count] + ties[..., count:]) / least))
+        return rates
 
     def penalties(self, at: Instant) -> list[Array]:
         """For each batch (items, points, components, components): the stiffness's terms in those values."""

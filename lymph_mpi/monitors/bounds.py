@@ -7,7 +7,7 @@ from lymph_mpi.checks.data_ranges import boundary_range, initial_range, only_dif
 from lymph_mpi.checks.places import FINER, place_of
 from lymph_mpi.doubts import Kind
 from lymph_mpi.space.field import Field
-from lymph_mpi.space.modes import cell_means, cell_rms, extremes
+from lymph_mpi.space.modes import cell_means, extremes
 from lymph_mpi.stepping.roles import Monitor, Saved
 from lymph_mpi.stepping.state import State
 
@@ -59,7 +59,8 @@ class Bounds(Monitor):
         half = reach.sum() / 2
         middle, limit = reach[1] - half, half + BEYOND * max(2 * half, _LEAST_RANGE * reach.max(), 1e-290)
         means, sizes = cell_means(field)[:, 0], field.space.sizes[: field.space.mesh.owned]
-        swing = sizes * np.sqrt(np.maximum(cell_rms(field)[:, 0] ** 2 - means**2, 0))
+        swing = np.add.reduceat(np.abs(field.coefficients), field.space.offsets[: len(sizes)])
+        swing = sizes * (swing / np.sqrt(field.space.mesh.measure[: len(sizes)]) - np.abs(means))
         assembler, found = state.discretisation.assembler, []
         with assembler.visiting():
             suspects = np.flatnonzero(np.abs(means - middle) + swing > limit)

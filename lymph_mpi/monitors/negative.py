@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.checks.places import name_of, place_of
+from lymph_mpi.checks.places import FINER, name_of, place_of
 from lymph_mpi.checks.signs import Signs
 from lymph_mpi.doubts import Kind
 from lymph_mpi.errors import Divergence, RunError
@@ -66,10 +66,10 @@ class NegativeValues(Monitor):
             if signs.is_kept(name):
                 problem = discretisation.problem
                 when = f" at t = {state.time:.6g}" if problem.transient else ""
-                penalty = 'space.penalty = "auto", ' * (problem.method.penalty is not None)
+                penalty = 'Try space.penalty = "auto" too. ' * (problem.method.penalty is not None)
                 message = (
                     f"{name} cannot be negative, but is {lowest:.3g}{when}, near {where}. The mesh is too coarse for "
-                    f"the solution there. Use {penalty}a higher degree or a finer mesh; do not clip the reaction."
+                    f"the solution there. {FINER} {penalty}Do not clip the reaction."
                 )
                 discretisation.doubts.warn(Kind.NEGATIVE, name, message if where else None)
 

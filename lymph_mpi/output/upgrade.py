@@ -20,6 +20,7 @@ def upgraded_record(record: dict[str, Any], version: int, has_mean: bool) -> dic
         disturbed, damped_steps, flips, _, implicit = [*record.get("memory", [False]), 0, 0, (), False][:5]
         record["ringing"] = {"disturbed": disturbed, "damped_steps": damped_steps, "flips": flips}
         record |= {"damped": has_mean, "implicit": bool(implicit), "window": None}
+        record["display"] = record["display"] | {"interior": None}
     return record
 
 

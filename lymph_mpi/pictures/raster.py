@@ -73,7 +73,7 @@ class Raster:
     def __init__(self, snapshot: Snapshot, quantities: Sequence[Quantity], outlook: Outlook) -> None:
         self.quantities, self._kept, box = quantities, kept_by(snapshot), np.array(snapshot.mesh["box"], dtype=float)
         self._covers: dict[int, list[tuple[Array, Points, Array]]] = {}
-        self._interior = np.array(record_of(snapshot)["display"].get("interior") or [[-np.inf, np.inf]]).T
+        self._interior = np.array(record_of(snapshot)["display"]["interior"] or [[-np.inf, np.inf]]).T
         self._fingerprint = catalogue_of(snapshot).fingerprint
         regions = _regions(snapshot)
         given: list[Plane | int | None] = [read_plane(text, box) for text in outlook.planes]

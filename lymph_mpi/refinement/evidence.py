@@ -9,9 +9,7 @@ from lymph_mpi.adaptivity.equation import CellTerms, Equation
 from lymph_mpi.adaptivity.indicator import Indicator
 from lymph_mpi.adaptivity.jumps import FaceTraces
 from lymph_mpi.arrays import Array, offsets_of
-from lymph_mpi.kernels.arguments import Side
-from lymph_mpi.kernels.forms import Form
-from lymph_mpi.model.terms import each
+from lymph_mpi.checks.fixed_values import has_fixed_values, misfits
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.problem.norms import dg_squares
 from lymph_mpi.reactions.passes import Programs
@@ -53,9 +51,7 @@ class Instruments:
 
     @cached_property
     def has_fixed_values(self) -> bool:
-        """Whether a condition gives any."""
-        tables = self.discretisation.binding.materials.tables
-        return self.discretisation.comm.any(any(table.get("held values") for table in tables))
+        return has_fixed_values(self.discretisation)
 
 
 class Evidence:
@@ -169,27 +165,7 @@ class Evidence:
 
     @cached_property
     def boundary_errors(self) -> Array:
-        """(owned cells, columns): the root mean square by which a cell misses its given values.
-
-        A cell all but ignores a layer that is far thinner than itself, so nothing else shows one.
-        """
-        discretisation, names = self.discretisation, list(self.state.solution.space.ranks)
+        """(owned cells, columns): the root mean square by which a cell misses its given values."""
         if self.is_initial or not (self.instruments.is_scalar and self.instruments.has_fixed_values):
             return 0 * self._ones
-        tables = [
-            table | {f"fixed {name}": value for name, value in table.get("held values", {}).items()}
-            for table in discretisation.binding.materials.tables
-        ]
-
-        def squares(side: Side) -> list[Array | None] | None:
-            if not side.essential:
-                return None
-            found: list[Array | None] = []
-            for name, own in zip(names, each(side.evaluate(self.state.solution)), strict=True):
-                is_fixed = side.has(f"fixed {name}")
-                found += [(own.value - side[f"fixed {name}"]) ** 2, np.ones(1)] if is_fixed else [None, None]
-            return found
-
-        form = Form(boundary=squares)
-        sums = discretisation.assembler.integrals(form, terms=2 * len(names), tables=tables, at=self._stage.at)
-        return np.sqrt(quotient(sums[::2], sums[1::2])).T
+        return np.sqrt(quotient(*misfits(self.discretisation, self.state.solution, self._stage.at, np.square))).T

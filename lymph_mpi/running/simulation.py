@@ -18,13 +18,14 @@ from lymph_mpi.monitors.arrivals import Arrivals
 from lymph_mpi.monitors.beats import Beats
 from lymph_mpi.monitors.bounds import Bounds
 from lymph_mpi.monitors.capacity import SkippedCapacity
-from lymph_mpi.monitors.coarse_mesh import Jumps, ShortWaves
 from lymph_mpi.monitors.integrals import Integrals
+from lymph_mpi.monitors.jumps import Jumps
 from lymph_mpi.monitors.layers import LayerGrowth, check_attenuation, check_layers
 from lymph_mpi.monitors.measures import Measures
 from lymph_mpi.monitors.negative import NegativeValues
 from lymph_mpi.monitors.peaks import Peaks
 from lymph_mpi.monitors.probes import Probes
+from lymph_mpi.monitors.short_waves import ShortWaves
 from lymph_mpi.monitors.waves import Dispersion, WaveRinging
 from lymph_mpi.output.folder import HISTORY, PROBES
 from lymph_mpi.output.history import ProbeColumns, columns, measure_columns

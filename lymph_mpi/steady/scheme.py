@@ -118,14 +118,14 @@ class NonlinearSteady(Scheme):
                 self._growth = max(self._growth, stability.local_growth(matrix, mass.diagonal()))
 
         equation.watch = watch
-        solution = equation.solve(stage, stage.old)
-        self.require_finite("Give [initial] values nearer to it.", solution)
-        states = start.states
-        if states and stage.reaction:
-            states = replace(states, values=stage.reaction.states(solution))
-        state = State(discretisation, step, Field(discretisation.space, solution), states)
-        warnings = tuple(algebra.doubts.record())
-        verdict = self._judged(algebra, equation, mass, start, state) if is_judged else Verdict()
+        with closing(equation):
+            solution, states = equation.solve(stage, stage.old), start.states
+            self.require_finite("Give [initial] values nearer to it.", solution)
+            if states and stage.reaction:
+                states = replace(states, values=stage.reaction.states(solution))
+            state = State(discretisation, step, Field(discretisation.space, solution), states)
+            warnings = tuple(algebra.doubts.record())
+            verdict = self._judged(algebra, equation, mass, start, state) if is_judged else Verdict()
         self.verdict = verdict._replace(warnings=warnings)
         return Attempt(start, state)
 

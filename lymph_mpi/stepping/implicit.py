@@ -88,6 +88,7 @@ class ImplicitEquation:
                 self.stiffness, self.solve_mass = algebra.product(stiffness), algebra.cell_solver(mass.assembled())
 
     def close(self) -> None:
+        self.jacobian = None  # it refers back to this equation
         self._algebra.close()
 
     @cached_property

@@ -167,11 +167,14 @@ class WaveScheme(Scheme):
             self.schedule = replace(self.schedule, step=span / steps)
         return self.schedule
 
-    def strain_energy(self, x: Array) -> float:
-        """This rank's part of xᵀA x, with a floor above the round-off of a rigid motion. Collective."""
-        size = self.comm.max(float(np.abs(x).max(initial=0))) or 1.0  # single precision has a short range
-        force = size * self._restoring.instant(x / size).astype(float, copy=False)
-        return float(x @ force + (1e-5 if self.single else 1e-10) * (x * x) @ self._stiffness_diagonal)
+    def strain_energy(self, state: State) -> float:
+        """This rank's part of vᵀA v for the velocity, with a floor above the round-off of a rigid motion.
+
+        Collective among neighbours.
+        """
+        v = state.levels[VELOCITY].coefficients
+        force = self._restoring.instant(v).astype(float, copy=False)
+        return float(v @ force + (1e-5 if self.single else 1e-10) * (v * v) @ self._stiffness_diagonal)
 
     def kinetic_energies(self, v: Array) -> Array:
         """Of each owned unknown, by the diagonal of the mass."""

@@ -5,7 +5,7 @@ import pytest
 from support import discretisation_of
 
 import lymph_mpi as lm
-from lymph_mpi.data import subdivision
+from lymph_mpi.data.subdivision import Subdivision
 from lymph_mpi.kernels.instant import TimeAverage
 
 pytestmark = pytest.mark.mpi
@@ -30,7 +30,8 @@ def discretised(comm, **sections):
 
 @pytest.mark.parametrize("name", DATA)
 def test_loads(comm, name, monkeypatch):
-    monkeypatch.setattr(subdivision, "_MATTERS", np.inf)  # so that the plain rule is the reference, at jumps too
+    # So that the plain rule is the reference, at jumps too.
+    monkeypatch.setattr(Subdivision, "improvements", lambda *_, **__: [])
     problem = discretised(
         comm,
         material=[{"diffusivity": "1 + x", "source": DATA[name]}, {"where": "y > 0.7", "source": "t*x"}],

@@ -50,7 +50,7 @@ def test_second_order_in_time(nonlinear):
 def test_order_in_space(degree):
     exact = {"a": "1 + t*sin(3*x)*cos(2*y)", "B": "cos(2*x + y)*(1 + t)", "s": "sin(2*x*y) + t", "g": "2 + cos(3*y)"}
     case = COUPLED | {"exact": exact, "time": {"end": 0.01, "step": 0.001}, "space": {"degree": degree}}
-    errors = [errors_of(case | {"mesh": {"grid": [count, count], "cell": "triangle"}}) for count in (3, 6)]
+    errors = [errors_of(case | {"mesh": {"grid": [count, count], "cell": "triangle"}}) for count in (4, 8)]
     assert fitted_rate([2, 1], errors) == pytest.approx(degree + 1, abs=0.3)
 
 

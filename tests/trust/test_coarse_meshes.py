@@ -36,8 +36,30 @@ def test_an_overshoot_is_found_at_any_zero(zero):
 
 
 def test_a_single_cell_has_no_jumps_but_leaves_the_range():
-    (message,) = messages(quench(300, 1) | {"mesh": {"grid": [1, 1]}, "material": [{"diffusivity": 3e-3}]})
+    case = quench(300, 1) | {"mesh": {"grid": [1, 1]}, "boundary": [], "initial": {"u": "300 + (x > 0.5)"}}
+    (message,) = messages(case)
     assert "between 300 and 301" in message
+
+
+@pytest.mark.mpi
+def test_a_layer_that_the_cells_ignore_shows_at_the_fixed_values():
+    (message,) = messages(quench(300, 4) | {"material": [{"diffusivity": 1e-5}]})
+    assert "near (0.125, " in message
+
+
+def test_values_that_jump_at_a_corner_or_that_a_flow_leaves_through_are_rightly_missed():
+    case = QUIET | {"model": "poisson", "mesh": {"grid": [8, 8]}, "material": [{"diffusivity": 1}]}
+    lid = [{"on": "all", "kind": "dirichlet"}, {"on": "top", "kind": "dirichlet", "value": 1}]
+    assert messages(case | {"boundary": lid, "space": {"degree": 3}}) == []
+    ends = [{"on": "left", "kind": "dirichlet"}, {"on": "right", "kind": "dirichlet"}]
+    flow = {"diffusivity": 1e-9, "velocity": [1, 0], "source": 1}
+    assert messages(case | {"material": [flow], "boundary": ends}) == []
+
+
+def test_a_jump_that_has_had_no_time_to_spread_is_true():
+    case = quench(0, 4) | {"boundary": [], "initial": {"u": "300 + (x > 0.5)"}}
+    assert messages(case | {"material": [{"diffusivity": 1e-9}]}) == []
+    assert len(messages(case | {"material": [{"diffusivity": 1e-5}]})) == 1
 
 
 @pytest.mark.mpi

@@ -141,15 +141,6 @@ PROBLEMS = {
         "probes.u.0.0",
         1e6 / (2400 * 4000) * (3e-3 - 2 / 4000),
     ),
-    "hammer blow within a step": (
-        """model = "waves"
-        mesh = { grid = [4, 4], box = [[0, 10], [0, 10]] }
-        material = [{ medium = "elastic", density = 2000, vp = 800, vs = 300 }]
-        point_source = [{ at = [5, 10], force = [0, "where(t > 0.0021 and t < 0.0023, -5e6, 0)"] }]
-        time = { end = 0.0122, step = 0.001 }""",
-        "integrals.u.1",
-        -1000 * 0.01 / 2000,
-    ),
     "echo of the sea's surface": (
         """model = "waves"
         constants = { s = "(y + 150)/30" }
@@ -291,3 +282,13 @@ def test_right_or_warned(name):
         found = found[int(part) if isinstance(found, list) else part]
     assert [warning["kind"] for warning in result.warnings] == kind
     assert kind or found == pytest.approx(answer, rel=0.05, abs=0)
+
+
+def test_a_hammer_blow_within_a_step_gives_its_whole_momentum():
+    """No mesh resolves the waves of so short a blow, and the run says so."""
+    case = {"model": "waves", "mesh": {"grid": [4, 4], "box": [[0, 10], [0, 10]]}}
+    case["material"] = [{"medium": "elastic", "density": 2000, "vp": 800, "vs": 300}]
+    case["point_source"] = [{"at": [5, 10], "force": [0, "where(t > 0.0021 and t < 0.0023, -5e6, 0)"]}]
+    result = lm.run(case | {"time": {"end": 0.0122, "step": 0.001}}, quiet=True)
+    assert result.summary["integrals"]["u"][1] == pytest.approx(-1000 * 0.01 / 2000, rel=0.05)
+    assert [warning["kind"] for warning in result.warnings] == ["unresolved"]

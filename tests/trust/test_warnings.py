@@ -17,6 +17,7 @@ SEEDED = {
     "output": {"formats": []},
 }
 HELD = [{"on": "all", "kind": "dirichlet"}]
+ENDS = [{"on": ["left", "right"], "kind": "dirichlet"}]
 SOLID = {"medium": "elastic", "lambda": 1, "mu": 1, "source": [0, -1]}
 FIBRES = {"diffusivity": 1, "fibre": [1, 0], "fibre_diffusivity": 1e6, "source": 1}
 
@@ -70,8 +71,9 @@ def test_a_field_that_may_be_negative_draws_no_warning(change):
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
-        ({"material": [FIBRES]}, ["inaccurate"]),
-        ({"material": [FIBRES], "mesh": {"grid": [5, 5]}}, []),
+        ({"material": [FIBRES], "boundary": ENDS}, ["inaccurate"]),
+        ({"material": [FIBRES], "mesh": {"grid": [5, 5]}, "boundary": ENDS}, []),
+        ({"material": [FIBRES], "mesh": {"grid": [5, 5]}}, ["unresolved"]),  # the layers at the top and the bottom
         ({"material": [FIBRES | {"fibre_diffusivity": 20}]}, []),
         ({"model": "waves", "material": [SOLID | {"lambda": 1e3}], "space": {"degree": 1}}, ["inaccurate"]),
         ({"model": "waves", "material": [SOLID | {"lambda": 1e3}]}, []),
@@ -109,7 +111,7 @@ def test_weak_spots_and_selections(change, expected):
 
 def test_strict_and_verify_from_the_command_line(tmp_path):
     (tmp_path / "case.toml").write_text(
-        'model = "poisson"\nmesh = { voronoi = 30 }\nboundary = [{ on = "all", kind = "dirichlet" }]\n'
+        'model = "poisson"\nmesh = { voronoi = 30 }\nboundary = [{ on = "left", kind = "dirichlet" }]\n'
         "material = [{ diffusivity = 1, fibre = [1, 0], fibre_diffusivity = 1e6, source = 1 }]\noutput.formats = []"
     )
     status, output = run_program("run", tmp_path / "case.toml", "-o", tmp_path / "a", "--verify")
