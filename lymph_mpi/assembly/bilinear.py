@@ -29,7 +29,8 @@ class AssembledForm:
         mesh = space.mesh
         if form.interior and not updatable:
             self.matrix.lay_out_by_rows()
-        self._parts = BlockStore(len(mesh.parts[0])) if updatable else None
+        sizes = space.sizes[mesh.parts[0]]
+        self._parts = BlockStore(len(sizes), int(sizes @ sizes)) if updatable else None
         self._exact = np.zeros(mesh.owned, dtype=bool)
 
     def add_to_diagonal(self, batch: CellBatch, blocks: Array, exact: bool = False) -> None:

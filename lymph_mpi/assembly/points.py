@@ -20,6 +20,7 @@ from lymph_mpi.expressions.variables import COORDINATES, CellArray, Flux, Variab
 from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.parallel.tables import Ragged
 from lymph_mpi.space.field import DeferredField, Field
+from lymph_mpi.space.modes import quotient
 from lymph_mpi.space.space import Space
 
 POINT = "the number of a point"  # a variable of formulas
@@ -96,10 +97,6 @@ class CellPoints:
 
     def cells_of(self, points: Array) -> Array:
         return self.cells[np.searchsorted(self.offsets, points, side="right") - 1]
-
-    def cell_sums(self, values: Array) -> Array:
-        """(..., points) -> (..., owned cells)."""
-        return np.add.reduceat(values, self.offsets[:-1], axis=-1)[..., self.position_of]
 
     # Formulas and kernels.
 
@@ -241,21 +238,24 @@ class PointValues:
         high = np.where(highest < 0, highest / 2, np.where((lowest >= 0) & (highest <= 1), (1 + highest) / 2, np.inf))
         return np.array([low, high])[..., None]
 
-    @classmethod
-    def fitted(cls, points: CellPoints, field: Field, values: Array, bounds: Array) -> "PointValues":
-        """These values within the bounds, and then moved so that each cell has the mean of the field."""
-        space = field.space
-        measure = space.mesh.measure[: space.mesh.owned]
-        values = np.clip(values, *bounds)
-        totals = field.coefficients[space.offsets[: len(measure)] + np.arange(len(values))[:, None]] * np.sqrt(measure)
-        missing = np.repeat((totals - points.cell_sums(values * points.weights))[:, points.cells], points.counts, 1)
-        room = np.where(missing > 0, bounds[1] - values, values - bounds[0])
-        room = np.where(np.isfinite(room), room, 1.0)
-        total_room = np.repeat(points.cell_sums(room * points.weights)[:, points.cells], points.counts, 1)
-        # Where there is no room, what is missing is round-off.
-        values += np.where(total_room > 0, missing * room, 0) / np.where(total_room > 0, total_room, 1)
-        return cls(points, space, values)
+    def fit(self, field: Field, bounds: Array, cells: Array) -> None:
+        """In these cells, put the values within the bounds, and then move them so that each has the field's mean."""
+        points, space = self.points, field.space
+        cells = cells[np.argsort(points.position_of[cells])]
+        chosen, counts = points.points_of(cells), points.counts[points.position_of[cells]]
+        weights, starts = points.weights[chosen], offsets_of(counts)[:-1]
+        for k, (row, (low, high)) in enumerate(zip(self.values, bounds[..., 0].T, strict=True)):
+            values = np.clip(row[chosen], low, high)
+            totals = field.coefficients[space.offsets[cells] + k] * np.sqrt(space.mesh.measure[cells])
+            missing = np.repeat(totals - np.add.reduceat(values * weights, starts), counts)
+            room = np.where(missing > 0, high - values, values - low)
+            room = np.where(np.isfinite(room), room, 1.0)
+            # Where there is no room, what is missing is round-off.
+            row[chosen] = values + missing * quotient(room, np.repeat(np.add.reduceat(room * weights, starts), counts))
 
     @classmethod
-    def of(cls, points: CellPoints, field: Field, bounds: Array) -> "PointValues":
-        return cls.fitted(points, field, points.evaluate(field), bounds)
+    def of(cls, points: CellPoints, field: Field, bounds: Array, cells: Array | None = None) -> "PointValues":
+        """The field's values, fitted to the bounds in all cells or in the given ones."""
+        found = cls(points, field.space, points.evaluate(field))
+        found.fit(field, bounds, points.cells if cells is None else cells)
+        return found

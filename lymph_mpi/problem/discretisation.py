@@ -326,7 +326,8 @@ class Discretisation:
         own = [substitute(formulas[name].entries[0], {"t": time}) if name in formulas else ZERO for name in space.ranks]
         with self.comm.together():
             sampled = PointValues(self.points, space, self.points.data(own, slice(0, self.points.count)))
-        return PointValues.fitted(self.points, field, sampled.values, sampled.bounds())
+        sampled.fit(field, sampled.bounds(), self.points.cells)
+        return sampled
 
     @cached_property
     def _output_space(self) -> Space:

@@ -31,8 +31,9 @@ class MeshTransfer(Transfer):
     def point_values(self, values: PointValues) -> PointValues:
         """Only cells that get other points go through their polynomial."""
         points, rows = self.new.points, self.cells({"states": values.by_cell})["states"]
-        found = PointValues.of(points, self.field(values.field), values.bounds())
-        same = np.flatnonzero(~self.changed & (rows.counts == points.counts[points.position_of]))
+        is_same = ~self.changed & (rows.counts == points.counts[points.position_of])
+        found = PointValues.of(points, self.field(values.field), values.bounds(), np.flatnonzero(~is_same))
+        same = np.flatnonzero(is_same)
         found.values[:, points.points_of(same)] = rows[same].values.T
         return found
 

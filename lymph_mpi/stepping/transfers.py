@@ -70,9 +70,11 @@ class DegreeChange(Transfer):
 
     def point_values(self, values: PointValues) -> PointValues:
         """Only cells that get other points go through their polynomial."""
-        found = PointValues.of(self.new.points, self.field(values.field), values.bounds())
-        same = np.flatnonzero(~self.changed)
-        found.values[:, found.points.points_of(same)] = values.values[:, values.points.points_of(same)]
+        found = PointValues.of(self.new.points, self.field(values.field), values.bounds(), np.flatnonzero(self.changed))
+        same = self.new.points.cells[~self.changed[self.new.points.cells]]
+        new, old = found.points.points_of(same), values.points.points_of(same)
+        for row, earlier in zip(found.values, values.values, strict=True):
+            row[new] = earlier[old]
         return found
 
 

@@ -107,7 +107,8 @@ def _reference(drawn):
     def means(time):
         u, w = parts(next(solution for last, solution in pieces if time <= last)(time))
         of_species = u.reshape(len(roots), -1, len(space.ranks))[:, 0].T / roots
-        return np.vstack([of_species, points.cell_sums(w * points.weights) / roots**2])
+        totals = np.add.reduceat(w * points.weights, points.offsets[:-1], axis=-1)[..., points.position_of]
+        return np.vstack([of_species, totals / roots**2])
 
     return means
 
