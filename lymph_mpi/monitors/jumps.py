@@ -100,5 +100,5 @@ class Jumps(Watch):
 
     def load(self, state: State, saved: Saved, case_changed: bool) -> None:
         super().load(state, saved, case_changed)
-        if self.looks and (reach := saved.record.get("ranges")):
+        if state.discretisation.problem.transient and (reach := saved.record.get("ranges")):
             self._reach = np.array(reach)
