@@ -58,12 +58,17 @@ class Jumps(Watch):
         problem, comm, count = state.discretisation.problem, state.discretisation.comm, len(spans)
         samples = self._samples_of(state)
         shares = [np.abs(own[..., :count] - own[..., count:]) / spans for own in samples.values(state.solution)]
-        if comm.any(any(own.max() > LARGEST_JUMP for own in shares)):
-            slowest = _SPREAD / (state.time - problem.span[0]) if problem.transient else 0.0
-            rates = samples.closing_rates(state.instant())
-            shares = [own * (rate > slowest) for own, rate in zip(shares, rates, strict=True)]
-        found = comm.allgather([samples.largest([own[..., k] for own in shares]) for k in range(count)])
-        return [max(by_rank) for by_rank in zip(*found, strict=True)]
+
+        def largest() -> list[tuple[float, str]]:
+            found = comm.allgather([samples.largest([own[..., k] for own in shares]) for k in range(count)])
+            return [max(by_rank) for by_rank in zip(*found, strict=True)]
+
+        if max(found := largest())[0] <= LARGEST_JUMP:
+            return found
+        slowest = _SPREAD / (state.time - problem.span[0]) if problem.transient else 0.0
+        for own, rate in zip(shares, samples.closing_rates(state.instant()), strict=True):
+            own *= rate > slowest
+        return largest()
 
     def _at_fixed_values(self, state: State, spans: Array) -> list[tuple[float, str]]:
         """Likewise, but the mean over the faces. No mesh follows given values that jump at a corner."""

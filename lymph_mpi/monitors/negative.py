@@ -51,13 +51,13 @@ class NegativeValues(Monitor):
         if not self._largest:
             return
         signs, discretisation = Signs(state.discretisation, state.time, state.polynomials), state.discretisation
-        species = state.solution.parts()
+        species, at_points = state.solution.parts(), self._at_points(state) if self._reacts else {}
         for name in list(self._largest):
             # Where the data themselves are negative, asking them is far cheaper than searching half of the cells.
             if not self._reacts and self._has_negative_means(species[name]) and not signs.is_kept(name):
                 del self._largest[name]
                 continue
-            lowest, where = self._undershoot(state, name, species.get(name))
+            lowest, where = at_points[name] if self._reacts else self._of_polynomials(state, name, species[name])
             lasts = lowest < 0 and (last or name in self._was_negative)
             self._was_negative = self._was_negative - {name} | ({name} if lowest < 0 else set())
             if not lasts:
@@ -84,21 +84,18 @@ class NegativeValues(Monitor):
         self._largest[name] = max(self._largest[name], largest)
         return -self._depth * max(largest, 1e-3 * self._largest[name])
 
-    def _undershoot(self, state: State, name: str, species: Field | None) -> tuple[float, str | None]:
-        """The lowest value if it is too low, or else 0; and its place, on the rank that has it."""
-        if species and not self._reacts:
-            return self._of_polynomials(state, name, species)
+    def _at_points(self, state: State) -> dict[str, tuple[float, str | None]]:
+        """For each field, the lowest value if it is too low, or else 0; and its place, on the rank that has it."""
         points, comm = state.discretisation.points, state.discretisation.comm
-        if species:
-            values = points.evaluate(species)[0]
-        else:
-            assert state.states is not None
-            values = state.states.values[list(state.states.space.ranks).index(name)]
-        lowest = float(np.nan_to_num(values.min(initial=0)))
-        depth, largest = comm.max(np.array([-lowest, np.nan_to_num(values.max(initial=0))]))
-        if -depth >= self._limit(name, largest):
-            return 0.0, None
-        return -depth, name_of(points.position(values.argmin()[None])[:, 0]) if lowest == -depth else None
+        rows = dict(zip(state.solution.space.ranks, points.evaluate(state.solution), strict=True))
+        rows |= zip(state.states.space.ranks, state.states.values, strict=True) if state.states else ()
+        own = np.nan_to_num([[-rows[name].min(initial=0), rows[name].max(initial=0)] for name in self._largest])
+        found: dict[str, tuple[float, str | None]] = dict.fromkeys(self._largest, (0.0, None))
+        for name, (own_depth, _), (depth, largest) in zip(found, own, comm.max(own), strict=True):
+            if -depth < self._limit(name, largest):
+                place = name_of(points.position(rows[name].argmin()[None])[:, 0]) if own_depth == depth else None
+                found[name] = -depth, place
+        return found
 
     def _of_polynomials(self, state: State, name: str, field: Field) -> tuple[float, str | None]:
         """Only cells whose coefficients allow an undershoot are searched."""
