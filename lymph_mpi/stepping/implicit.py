@@ -74,7 +74,7 @@ class ImplicitEquation:
         self.iterations, self._has_linearised = 0, False
         self.watch: Callable[[BlockMatrix], None] = lambda matrix: None  # it sees each of Newton's matrices
         self._carried: Array | None = None  # what an earlier stage has stored
-        self.jacobian: Jacobian | None = None  # the last of a steady solve
+        self.jacobian: Jacobian | None = None  # the last of a steady solve, or one that may lag
         is_iterated = self._quasilinear and weight and algebra.settings.nonlinear != "semi-implicit"
         self._storage = storage if is_iterated and (storage := Storage(discretisation)).is_nonlinear else None
         if self._steady:
@@ -88,8 +88,13 @@ class ImplicitEquation:
                 self.stiffness, self.solve_mass = algebra.product(stiffness), algebra.cell_solver(mass.assembled())
 
     def close(self) -> None:
-        self.jacobian = None  # it refers back to this equation
+        self._drop_jacobian()
         self._algebra.close()
+
+    def _drop_jacobian(self) -> None:
+        if self.jacobian:
+            self.jacobian.close()
+        self.jacobian = None
 
     @cached_property
     def solver(self) -> CheckedSolver:
@@ -168,6 +173,8 @@ class ImplicitEquation:
         """What the last stage would leave of a change to its old values. A reaction counts if it has been stiff."""
         if not self._has_linearised:
             return self.solver(self.mass(change))
+        if self.jacobian:
+            return self.jacobian.inverse(self.mass(change))
         with closing(self._solver_for(self._floating, self._matrix_at(False, solution), False)) as solver:
             return solver(self.mass(change))
 
@@ -339,19 +346,21 @@ class ImplicitEquation:
         iteration = Iteration(
             replace(settings, max_iterations=limit), patient=True, reason_to_stop=self._reason_to_stop
         )
-        jacobian = self._jacobian(exact, failure, self.residual if searching else None)
-        if self._steady:
-            if self.jacobian:
-                self.jacobian.close()
-            self.jacobian = self._algebra.own(jacobian)
+        may_lag = settings.nonlinear == "pointwise" and not searching
+        # A step's first stage starts afresh, so that a resumed run has the same iterates.
+        if not (may_lag and self.jacobian and self._stage.path.earlier):
+            self._drop_jacobian()
+            self.jacobian = self._jacobian(exact, failure, self.residual if searching else None)
+        jacobian = self.jacobian
+        jacobian.start(may_lag)
         try:
             scaled = _Scaled(jacobian, scale)
             solution = scale * self._nonlinear.newton(
                 lambda x: self.residual(scale * x), scaled, guess / scale, iteration
             )
         finally:
-            if not self._steady:
-                jacobian.close()
+            if not (self._steady or may_lag):
+                self._drop_jacobian()
         # A root with an indefinite matrix is not the one that shorter steps lead to: a density can be negative.
         if iteration.converged and ((jacobian.shortened and exact) or not (jacobian.definite or searching)):
             raise Divergence(failure)

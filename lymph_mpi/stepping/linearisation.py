@@ -19,6 +19,7 @@ from lymph_mpi.model.terms import each
 from lymph_mpi.solvers.failures import Indefinite, Singular
 from lymph_mpi.solvers.linear import CheckedSolver, LinearAlgebra, Operator
 
+_CONTRACTS = 0.03  # of the update before
 _PATIENCE = 8  # iterations without a smaller update, after which the search is hopeless
 _MOST_HALVINGS = 12
 _OVERSHOOT = 0.3  # of the first slope along an update
@@ -93,9 +94,18 @@ class Jacobian:
         self._solver_for = solver_for
         self._solver: CheckedSolver | None = None
         self.definite, self.shortened = True, False
+        self._may_lag = False
         self._sizes: list[float] = []  # of the updates
 
+    def start(self, may_lag: bool) -> None:
+        """An iteration. If the matrix `may_lag`, it serves for as long as the updates shrink fast."""
+        self._may_lag, self._sizes = may_lag, []
+
     def move_to(self, u: Array) -> None:
+        contracts = len(self._sizes) < 2 or self._sizes[-1] < _CONTRACTS * self._sizes[-2]
+        if self._may_lag and self._solver and contracts:
+            self._u = u
+            return
         self.close()
         self._u, self.matrix, self.definite = u, self._matrix_at(u), True
 

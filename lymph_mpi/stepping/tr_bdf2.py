@@ -9,12 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.assembly.points import PointValues
 from lymph_mpi.kernels.instant import TimeAverage
 from lymph_mpi.model.structure import Upwinded
 from lymph_mpi.reactions.kinetics import Forecast
 from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.solvers.linear import LinearAlgebra
-from lymph_mpi.space.field import Field
+from lymph_mpi.space.field import DeferredField, Field
 from lymph_mpi.stepping.first_order import FirstOrderScheme, Values
 from lymph_mpi.stepping.implicit import SHORTER_STEP, Path
 from lymph_mpi.stepping.state import MEAN, PREVIOUS, REACTION, SLOPE, Attempt, Stage, State, Step, polynomial
@@ -39,6 +40,16 @@ def _local_error(length: float, first: Array | None, middle: Array, last: Array)
         return _WITHOUT_HISTORY * length * (last - middle)
     bend = (last - 2 * middle + first) / (1 - _GAMMA) - (middle - first) / _DIAGONAL
     return 2 * _ERROR_CONSTANT * length * bend
+
+
+def _slope_at_end(old: PointValues, at_turn: Array, at_end: Array, length: float) -> Field:
+    """Of the states. Only an implicit step that follows reads it, for its estimate."""
+
+    def extrapolated() -> Array:
+        early, late = (at_turn - old.values) / _GAMMA, (at_end - at_turn) / (1 - _GAMMA)
+        return old.points.project((late + (1 - _GAMMA) * (late - early)) / length, old.space)
+
+    return DeferredField(old.space, extrapolated)
 
 
 class TrBdf2(FirstOrderScheme):
@@ -115,15 +126,17 @@ class TrBdf2(FirstOrderScheme):
 
         last_slope, change = (end.species - base.species) / weight, end.species - old.species
         error = _FORECAST_ERROR * _local_error(length, known if predicted else None, slope, last_slope)
-        errors = [Field(start.solution.space, error)]
+        errors, of_states = [Field(start.solution.space, error)], {}
         if start.states:
+            of_states[SLOPE] = _slope_at_end(start.states, early.states, late.states, length)
             halfway = (old.species + end.species) / 2
             forecast = Forecast(old.species, halfway, change, _mean(forcing, last_forcing), early.sizes)
             whole = self._react(
                 start, forecast, old.states, length, self.data_times(start, step, step.start, step.end, 0.5)
             )
             errors.append(replace(start.states, values=(whole.states - late.states) / 2).field)
-        state = self._state(start, step, end, {MEAN: middle.species, SLOPE: last_slope, REACTION: last_forcing})
+        levels = {MEAN: middle.species, SLOPE: last_slope, REACTION: last_forcing}
+        state = self._state(start, step, end, levels, **of_states)
         return Attempt(start, state, tuple(errors), self._lag(late, end.species - turn, state.solution))
 
     def _with_consistent_end(self, attempt: Attempt) -> Attempt:

@@ -36,7 +36,7 @@ CASES = {
 # For each degree, cells along an edge, in rising order.
 UNIFORM = {
     "laser spot": {3: (16, 22, 28), 4: (12, 16, 20), 5: (10, 13, 16)},
-    "front in 3D": {3: (20, 24, 28), 4: (14, 17, 20), 5: (11, 13, 16)},
+    "front in 3D": {3: (28, 31, 34), 4: (22, 24, 26), 5: (17, 19, 21)},
 }
 ENOUGH = 3.5  # times the run to the accuracy: a slower uniform run that is still worse ends the search
 
