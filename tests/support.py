@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import numpy as np
 from lymph_mpi.doubts import Doubts
 from lymph_mpi.parallel.communicator import world
 from lymph_mpi.running.discretising import check_without_mesh, discretised
-from lymph_mpi.running.run import read_case
+from lymph_mpi.running.run import read_case, run
 from lymph_mpi.running.setup import set_up
 from lymph_mpi.stepping.state import Step
 
@@ -115,3 +116,14 @@ def started(case):
     controller.begin(resumed=False)
     yield controller
     controller.scheme.release()
+
+
+def assert_right_or_warned(text, path, answer, *kinds):
+    """A case draws just these warnings or, without any, has the answer to 5% at this path in its summary."""
+    result = run(tomllib.loads(text), quiet=True)
+    found = result.summary
+    for part in path.split("."):
+        found = found[int(part) if isinstance(found, list) else part]
+    assert [warning["kind"] for warning in result.warnings] == list(kinds)
+    assert kinds or abs(found / answer - 1) <= 0.05, (found, answer)
+    return result

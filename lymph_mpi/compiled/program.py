@@ -63,7 +63,9 @@ class Program:
         self._places = [(name, k) for name, row in outputs.items() for k in range(len(row))]
         self.shapes = {name: len(row) for name, row in outputs.items()}
         self._nodes = postorder(self._roots, lambda node: not node.names <= self._scalars)
-        self._uniform = tuple(node for node in self._nodes if node.names <= self._scalars)
+        self._constants = tuple(node for node in self._nodes if not node.names)
+        self._of_scalars = tuple(node for node in self._nodes if node.names and node.names <= self._scalars)
+        self._uniform = self._constants + self._of_scalars
         self._read = frozenset().union(*(node.names for node in self._uniform))
         self._uniform_values: tuple[list[Any], Array] | None = None
 
@@ -129,10 +131,14 @@ class Program:
     def arguments(self, inputs: Arrays, outputs: Arrays, scalars: Scalars) -> dict[str, Array]:
         given = [scalars[name] for name in self._read]
         if self._uniform_values is None or self._uniform_values[0] != given:
-            values = evaluate(self._uniform, _as_numpy(scalars).__getitem__)
-            self._uniform_values = given, np.array(values, dtype=float)
+            values = evaluate(self._of_scalars, _as_numpy(scalars).__getitem__)
+            self._uniform_values = given, np.concatenate([self._constant_values, np.array(values, dtype=float)])
         arrays = {name: inputs[name] for name in self._inputs}
         return arrays | {f"new {name}": outputs[name] for name in self.shapes} | {"uniform": self._uniform_values[1]}
+
+    @cached_property
+    def _constant_values(self) -> Array:
+        return np.array(evaluate(self._constants, _as_numpy({}).__getitem__), dtype=float)
 
     @cached_property
     def _curves(self) -> list[Any]:

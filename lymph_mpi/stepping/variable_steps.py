@@ -27,6 +27,9 @@ FIRST_MOVE = 1e-3  # of the way to the next stop. A field without a range has no
 # New cells or degrees leave the solution a little off, and it settles within a few steps. That is an error in space,
 # which no short step would lessen. These are the shares of the tolerance that those steps may use.
 WHILE_SETTLING = (3.0, 1.0, 0.3, 0.1, 0.03)
+# A fast exchange can hold the steps just below the length at which it counts as stiff. Beyond that it is solved
+# implicitly, and the error falls again. So a far longer step is tried now and then, and ever less often if it fails.
+LEAP, FIRST_LEAP = 16, 24  # times the length; after so many steps
 _AIM = 0.8  # of what is allowed
 _MOST_GROWTH, _MOST_SHRINKING, _FIRST_RUNG = 8, 32, 6
 _FILTER_EVERY = 8  # steps, while it does not help
@@ -42,6 +45,8 @@ class _Memory:
     highest: list[float] = field(default_factory=list)
     rejected: int = 0
     tiny_steps: int = 0
+    until_leap: int = FIRST_LEAP  # steps; 0 while one is tried
+    between_leaps: int = FIRST_LEAP
     is_stiff: bool = False  # whether the last filtering has removed most of the estimate
     settled_steps: int = len(WHILE_SETTLING)  # since the cells or the degrees changed
 
@@ -165,9 +170,14 @@ class VariableSteps(Pace):
         return self._shorter(start, step, 0.25) if isinstance(failure, Divergence) else None
 
     def _shorter(self, start: State, step: Step, factor: float) -> Plan:
-        self._memory.wanted, self._memory.rejected = factor * step.length, self._memory.rejected + 1
-        span = self._schedule.end - self._schedule.start
-        if self._memory.wanted < _RESOLUTION * max(abs(start.time), 1e-6 * span):
+        memory, span = self._memory, self._schedule.end - self._schedule.start
+        memory.rejected += 1
+        if memory.until_leap:
+            memory.wanted = factor * step.length
+        else:
+            memory.wanted /= LEAP
+            memory.until_leap = memory.between_leaps = 2 * memory.between_leaps
+        if memory.wanted < _RESOLUTION * max(abs(start.time), 1e-6 * span):
             raise self._collapse(start)
         return Plan(self._step(start, step))
 
@@ -183,11 +193,19 @@ class VariableSteps(Pace):
             length /= 2
         if self._while_settling():
             length, memory.settled_steps = max(length, min(memory.wanted, step.length)), memory.settled_steps + 1
-        memory.wanted = length
+        memory.wanted = self._or_a_leap(length)
         is_tiny = length < _TINY * (self._schedule.end - self._schedule.start)
         memory.tiny_steps = memory.tiny_steps + 1 if is_tiny else 0
         if memory.tiny_steps > _MOST_TINY or length < _RESOLUTION * abs(step.end):
             raise self._collapse(attempt.state)
+
+    def _or_a_leap(self, length: float) -> float:
+        memory = self._memory
+        if not memory.until_leap:
+            memory.until_leap = memory.between_leaps = FIRST_LEAP
+        if self._scheme.is_pointwise and LEAP * length <= self._longest and not self._while_settling():
+            memory.until_leap -= 1
+        return length if memory.until_leap else LEAP * length
 
     def _collapse(self, state: State) -> BaseException:
         """It names the field and the place of the last estimate's largest error, or else of the largest value."""

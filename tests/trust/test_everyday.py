@@ -1,11 +1,11 @@
 """Problems as users state them, with default settings and a closed-form answer. Each is right to 5%, or warns."""
 
-import tomllib
 from math import cos, cosh, erf, exp, log, pi, sqrt
 
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from support import assert_right_or_warned
 
 import lymph_mpi as lm
 
@@ -275,13 +275,7 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_right_or_warned(name):
-    text, path, answer, *kind = PROBLEMS[name]
-    result = lm.run(tomllib.loads(text), quiet=True)
-    found = result.summary
-    for part in path.split("."):
-        found = found[int(part) if isinstance(found, list) else part]
-    assert [warning["kind"] for warning in result.warnings] == kind
-    assert kind or found == pytest.approx(answer, rel=0.05, abs=0)
+    assert_right_or_warned(*PROBLEMS[name])
 
 
 def test_a_hammer_blow_within_a_step_gives_its_whole_momentum():

@@ -3,14 +3,12 @@
 Each has a closed-form answer. It is right to 5% without a warning, or else it draws the warning that is listed.
 """
 
-import tomllib
 from math import cosh, erf, erfc, exp, log, pi, sin, sinh, sqrt, tanh
 
 import pytest
 from scipy.optimize import brentq
 from scipy.special import exp1, lambertw
-
-import lymph_mpi as lm
+from support import assert_right_or_warned
 
 
 def slab_centre(fourier):
@@ -306,10 +304,9 @@ PROBLEMS = CHEMIST | HYDROGEOLOGIST | ENGINEER
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_right_or_warned(name):
-    text, path, answer, *kind = PROBLEMS[name]
-    result = lm.run(tomllib.loads(text), quiet=True)
-    found = result.summary
-    for part in path.split("."):
-        found = found[int(part) if isinstance(found, list) else part]
-    assert [warning["kind"] for warning in result.warnings] == kind
-    assert kind or found == pytest.approx(answer, rel=0.05, abs=0)
+    assert_right_or_warned(*PROBLEMS[name])
+
+
+def test_a_fast_exchange_does_not_hold_the_steps_at_its_own_pace():
+    """Without a leap now and then it takes 2,600."""
+    assert assert_right_or_warned(*PROBLEMS["a tracer that sorbs in a column"]).summary["steps"] < 500
