@@ -175,7 +175,7 @@ class VariableSteps(Pace):
         if memory.until_leap:
             memory.wanted = factor * step.length
         else:
-            memory.wanted /= LEAP
+            memory.wanted, step = memory.wanted / LEAP, replace(step, implicit=start.step.implicit)
             memory.until_leap = memory.between_leaps = 2 * memory.between_leaps
         if memory.wanted < _RESOLUTION * max(abs(start.time), 1e-6 * span):
             raise self._collapse(start)
