@@ -61,7 +61,7 @@ def incoming_waves():
     squares, shapes = np.linalg.eigh(full_tensor(np.array(TILTED, float))[:, 0, :, 0] / 2)
     porous = {"medium": "porous", "solid_density": 3, "fluid_density": 1, "porosity": 0.5, "tortuosity": 1}
     porous |= {"young": 2.5, "poisson": 0.25, "biot_coefficient": 0.5, "biot_modulus": 2}
-    fast = np.linalg.eigvals(np.linalg.solve([[2, 1], [1, 2]], [[3.5, 1], [1, 2]])).max()
+    fast = np.linalg.eigvals(np.linalg.solve([[2, 1], [1, 2]], [[3.5, 1], [1, 2]])).real.max()
     return {
         "P": (ROCK, "u_t", 2, [1, 0]),
         "S": (ROCK, "u_t", 1, [0, 1]),

@@ -120,9 +120,9 @@ def _count_as_shells(raw: RawMesh, listed: list[_SideSet], cells: Array, unsure:
     as_edges = as_shells = total = 0
     for own, among in chosen:
         firsts, sides = raw.offsets[cells[own.owners[among]]], np.maximum(own.sides[among], 0)
-        as_edges += np.count_nonzero(is_outer[firsts + sides])
+        as_edges += int(is_outer[firsts + sides].sum())
         is_one_face = sides.min() == sides.max() < 2
-        as_shells += len(sides) if is_one_face else np.count_nonzero(is_outer[firsts[sides == 2]])
+        as_shells += len(sides) if is_one_face else int(is_outer[firsts[sides == 2]].sum())
         total += len(sides)
     # A top or a bottom is no boundary of a flat mesh, so nothing is lost by taking it for edges that all are outer.
     has_third = any((own.sides[among] == 2).any() for own, among in chosen)

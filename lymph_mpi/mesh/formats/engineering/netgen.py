@@ -48,7 +48,8 @@ def _elements(scanner: Scanner, kinds: dict[int, int], index_column: int, count_
     for kind, rows in groups(types):
         if kind in volumes.MIRRORED:
             corners = offsets_of(counts)[rows, None]
-            nodes[corners + np.arange(volumes.CORNERS[kind])] = nodes[corners + volumes.MIRRORED[kind]]
+            mirrored = np.array(volumes.MIRRORED[kind], dtype=np.int64)
+            nodes[corners + np.arange(len(mirrored))] = nodes[corners + mirrored]
     return types, counts, nodes, integers(values[firsts + index_column], "numbers of the groups")
 
 
