@@ -89,6 +89,7 @@ class Nodes:
             "HYDRA_LAUNCHER_EXEC": str(self.agent),
             "MPIR_CVAR_CH4_NETMOD": "ofi",  # MPICH's other choice, UCX, stalls now and then on TCP
             "FI_PROVIDER": "tcp",
+            "FI_TCP_IFACE": "cable",
             "TMPDIR": "/dev/shm",
             "LYMPH_TEST_CLUSTER": "1",
         }
