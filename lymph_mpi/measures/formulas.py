@@ -75,7 +75,13 @@ class Integral(_Formula):
         return sums
 
     def own_sums(self) -> Array:
-        return self._sums(self._batches)
+        """An agglomerate has thousands of points, but the integral of a field is one coefficient."""
+        cells = self._items
+        found = [None if self._on_faces else self._observer.integrals(entry, cells) for entry in self._formula.entries]
+        known = [own for own in found if own is not None]
+        if len(known) < len(found):
+            return self._sums(self._batches)
+        return np.array([*np.sum(known, axis=1), np.abs(known).sum(), self._observer.space.mesh.measure[cells].sum()])
 
     def is_doubtful(self) -> bool:
         """Whether a finer rule disagrees."""

@@ -9,7 +9,7 @@ _CONVERGED = 13.026  # ms, at the far probe
 _END = 13.2  # ms; Finitewave stops at the arrival
 # The cheapest that a search found. Both errors of Finitewave delay the front, so neither hides the other.
 _THEIRS = {"spacing": 0.45 / 7, "step": 0.0036}
-_OURS = UNIFORM | {"mesh.grid": [20, 4, 2], "space.degree": 4, "time.step": 0.05}
+_OURS = UNIFORM | {"mesh.grid": [20, 5, 2], "space.degree": 4, "time.step": 0.05}
 
 
 def measure(options):
