@@ -1,7 +1,9 @@
 """The `lymph-mpi` program."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -11,6 +13,8 @@ from lymph_mpi.errors import InputError, LymphError
 from lymph_mpi.parallel.failure import end_job
 from lymph_mpi.parallel.launch import launched_tasks
 from lymph_mpi.parallel.signals import catching_signals, ignore_late_warning
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -44,12 +48,19 @@ def _dispatch(words: list[str], speaks: bool) -> int:
     return world().on_root(lambda: arguments.handler(arguments)) or 0
 
 
+def _collect_garbage_rarely() -> None:
+    """A run frees what it is done with by itself. Searching the libraries' objects for cycles only costs time."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     tasks = launched_tasks()
     speaks = tasks is None or tasks[1] == 0
     if argv is None:
         ignore_late_warning()
+        _collect_garbage_rarely()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for paths and names that the terminal cannot show
     try:

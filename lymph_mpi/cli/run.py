@@ -1,7 +1,7 @@
 """`lymph-mpi run`."""
 
 import argparse
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -37,6 +37,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from lymph_mpi.case.document import parse_override
     from lymph_mpi.cli.progress import Console, print_summary
     from lymph_mpi.output.folder import default_folder
+    from lymph_mpi.output.painter import Painter, has_idle_core
     from lymph_mpi.parallel.communicator import world
     from lymph_mpi.running.run import execute, read_case
     from lymph_mpi.running.stopping import Stopper, parse_walltime
@@ -54,7 +55,8 @@ def _run(arguments: argparse.Namespace) -> int:
     )
     folder = comm.on_root(lambda: folder_of(case.name))
     launch_options[:] = arguments.petsc_options
-    with closing(Console()) as console, stopper:
+    painter = Painter(folder) if "png" in case.output.formats and has_idle_core() else None
+    with closing(painter) if painter else nullcontext(), closing(Console()) as console, stopper:
         result = execute(
             comm,
             case,
@@ -66,6 +68,7 @@ def _run(arguments: argparse.Namespace) -> int:
             arguments.petsc_options,
             arguments.strict,
             arguments.verify,
+            painter=painter,
         )
     if comm.rank == 0:
         print_summary(result.summary, folder, case.model.hidden_fields)

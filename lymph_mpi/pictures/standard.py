@@ -1,6 +1,7 @@
 """The pictures of a run, drawn from its folder. Nothing here communicates."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -73,38 +74,43 @@ def _strongest(folder: Path, newest: Snapshot, history: Mapping[str, Array]) -> 
         return newest
 
 
-def _draw_beats(snapshot: Snapshot, target: Path) -> Iterator[Path]:
-    """The last of the beats that have come about anywhere."""
+def _draw_snapshot(snapshot: Snapshot, names: Sequence[str], path: Path) -> None:
+    list(draw_snapshots([snapshot], lambda _: path, names))
+
+
+def _maps(snapshot: Snapshot) -> dict[str, list[str]]:
+    """By the name of a picture: the arrival times, and the last of the beats that have come about anywhere."""
     record, most = record_of(snapshot), _MOST_PANELS // (len(snapshot.mesh["box"]) - 1)
     durations, beats = record.get("durations", {}), record.get("beats", {})
     begun = [first for first, _ in durations.values() if beats[first]["passed"]]
     ended = [name for name, (_, last) in durations.items() if beats[last]["passed"]]
-    if begun:
-        yield from draw_snapshots([snapshot], lambda _: target / "activation.png", begun[-most:])
-    if ended:
-        yield from draw_snapshots([snapshot], lambda _: target / "duration.png", ended[-most:])
+    return {"arrival": list(record.get("arrival", ())), "activation": begun[-most:], "duration": ended[-most:]}
 
 
-def draw_standard(folder: Path, target: Path) -> list[Path]:
-    """The solution, its arrivals and beats, and the histories that have several rows. Returns the files written."""
+def standard_pictures(folder: Path, target: Path) -> dict[Path, Callable[[], None]]:
+    """What draws each file: the solution, its arrivals and beats, and the histories that have several rows."""
     snapshot = Snapshot(folder)
     record = record_of(snapshot)
+    display = record["display"]
     history, probes = read_history(folder / HISTORY), read_history(folder / PROBES)
     peaks = list(record.get("peaks", ()))
-    if record["display"]["oscillates"]:
+    if display["oscillates"]:
         shown, names = (snapshot, peaks) if peaks else (_strongest(folder, snapshot, history), [])
     else:
         shown, names = snapshot, _worth_seeing(snapshot) + peaks if peaks else []
-    written = list(draw_snapshots([shown], lambda _: target / "solution.png", names))
-    if times := list(record.get("arrival", ())):
-        written += draw_snapshots([snapshot], lambda _: target / "arrival.png", times)
-    written += _draw_beats(snapshot, target)
+    drawers: dict[str, Callable[[Path], None]] = {"solution": partial(_draw_snapshot, shown, names)}
+    drawers |= {name: partial(_draw_snapshot, snapshot, times) for name, times in _maps(snapshot).items() if times}
     if len(history.get("step", ())) > 1:
-        written.append(target / "history.png")
-        draw_history(history, written[-1])
+        drawers["history"] = partial(draw_history, history)
     if len(probes.get("step", ())) > 1:
-        written.append(target / "probes.png")
-        display = record["display"]
-        fields = display["probed"] or _worth_seeing(snapshot)
-        draw_probes(probes, written[-1], fields, display["oscillates"], probe_names(snapshot.case))
-    return written
+        fields, labels = display["probed"] or _worth_seeing(snapshot), probe_names(snapshot.case)
+        drawers["probes"] = lambda path: draw_probes(probes, path, fields, display["oscillates"], labels)
+    return {(path := target / f"{name}.png"): partial(draw, path) for name, draw in drawers.items()}
+
+
+def draw_standard(folder: Path, target: Path) -> list[Path]:
+    """Returns the files written."""
+    pictures = standard_pictures(folder, target)
+    for draw in pictures.values():
+        draw()
+    return list(pictures)

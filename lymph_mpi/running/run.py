@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike, fspath
 from pathlib import Path
 from time import monotonic
@@ -17,6 +18,7 @@ from lymph_mpi.checks.histories import Histories
 from lymph_mpi.doubts import Doubts, Kind
 from lymph_mpi.errors import InputError, LymphError
 from lymph_mpi.output.claiming import claim_folder
+from lymph_mpi.output.painter import Painter
 from lymph_mpi.output.recorder import Recorder
 from lymph_mpi.parallel.agreement import require_same
 from lymph_mpi.parallel.communicator import Communicator
@@ -149,6 +151,7 @@ def execute(
     strict: bool = False,
     verify: bool = False,
     histories: Histories | None = None,
+    painter: Painter | None = None,
 ) -> Result:
     if resume and (folder is None or overwrite):
         raise InputError("To resume, give the output folder and do not also ask to overwrite it.")
@@ -196,7 +199,7 @@ def execute(
         reporter.begin(
             facts | simulation.sizes() | {"span": case.schedule and (case.schedule.start, case.schedule.end)}
         )
-        summary = _conclude(simulation, stopper)
+        summary = _conclude(simulation, stopper, painter)
         if verify and summary["status"] == "finished":
             reporter.note(
                 "Verifying: the run is repeated at another degree"
@@ -218,7 +221,7 @@ def execute(
         return Result(summary, {name: field.offered() for name, field in simulation.outputs().items()})
 
 
-def _conclude(simulation: Simulation, stopper: Stopper) -> dict[str, Any]:
+def _conclude(simulation: Simulation, stopper: Stopper, painter: Painter | None) -> dict[str, Any]:
     """Run, and leave the last good state and a summary on disk, however that ends."""
     recorder = simulation.recorder
     try:
@@ -245,13 +248,15 @@ def _conclude(simulation: Simulation, stopper: Stopper) -> dict[str, Any]:
     if "png" in simulation.case.output.formats and not reason:
         # The summary is written before and after: a failure here must not lose it, and it counts this time too.
         with simulation.comm.clock("output"):
-            recorder.draw(_draw_pictures)
+            recorder.draw(partial(_draw_pictures, painter))
         summary = summarise(simulation, "finished", measured)
         recorder.finish(summary)
     return summary
 
 
-def _draw_pictures(folder: Path) -> None:
+def _draw_pictures(painter: Painter | None, folder: Path) -> None:
+    if painter and painter.draw():
+        return
     from lymph_mpi.pictures.standard import draw_standard
 
     draw_standard(folder, folder)
