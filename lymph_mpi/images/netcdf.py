@@ -13,6 +13,7 @@ from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.variables import COORDINATES
 from lymph_mpi.images.grid import Grid
 from lymph_mpi.images.source import Box, Source, chosen_array, require_real, require_room, scaled
+from lymph_mpi.mesh.formats.parsing.hdf5 import read_only
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".grd")
 _ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
@@ -66,7 +67,7 @@ def _hdf5(path: Path) -> Iterator[dict[str, _Variable]]:
     import h5py
 
     variables = {}
-    with h5py.File(path, "r", locking=False) as file:
+    with read_only(path) as file:
         for name in file:
             is_link = not isinstance(file.get(name, getlink=True), h5py.HardLink)
             if is_link or not isinstance(own := file[name], h5py.Dataset) or own.external or own.is_virtual:

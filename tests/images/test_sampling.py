@@ -91,6 +91,12 @@ def test_uneven_and_descending_axes(tmp_path, name, order, monkeypatch):
     assert (source.read(box) == source.read((slice(None),) * 3)[box]).all()
 
 
+def test_a_netcdf_file_that_the_script_has_open(tmp_path):
+    write_netcdf(path := tmp_path / "hdf5.nc", "zyx")
+    with h5py.File(path):
+        assert sample({"vs": path}, "vs", [[1.0], [0.0], [3.0]]) == pytest.approx(plane(1, 0, 3))
+
+
 def test_unwritten_and_unsigned_integers_in_netcdf(tmp_path):
     with netcdf_file(tmp_path / "a.nc", "w") as file:
         file.createDimension("x", 2)
