@@ -8,6 +8,7 @@ from space.shapes import MESHES
 import lymph_mpi as lm
 from lymph_mpi.mesh.distributed.cutting import cut_open, tagged_faces
 from lymph_mpi.mesh.distributed.local import distribute
+from lymph_mpi.mesh.periodic import with_periodic_axes
 from lymph_mpi.mesh.refinement import forest
 from lymph_mpi.mesh.refinement.columns import names_from
 from lymph_mpi.mesh.refinement.fine_cells import fine_columns
@@ -26,6 +27,8 @@ SHAPES |= {
     "periodic": lambda: lm.voronoi_mesh(6, periodic=["x", "y"]),
     "solid periodic": lambda: lm.grid_mesh([1, 2, 1], periodic=["x", "z"]),
     "periodic agglomerates": lambda: lm.agglomerate(lm.grid_mesh([6, 6], periodic=["x"]), 2),
+    # As the mesh of a 2D image is made
+    "agglomerates, then periodic": lambda: with_periodic_axes(lm.agglomerate(lm.grid_mesh([6, 6]), 3), ["x", "y"]),
 }
 
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from lymph_mpi.expressions.variables import COORDINATES
 from lymph_mpi.mesh.agglomeration.averages import holds_directions, mean_by_part
 from lymph_mpi.mesh.distributed.table import ARRAY, FIT, FIT_ORIGIN, tabulate
 from lymph_mpi.mesh.geometry.registry import GEOMETRIES
+from lymph_mpi.mesh.periodic import with_periodic_axes
 from lymph_mpi.mesh.point_fits import PointFits, fit_parts
 from lymph_mpi.mesh.refinement.columns import FINE, nested
 from lymph_mpi.mesh.refinement.pieces import Pieces
@@ -24,6 +26,8 @@ def fine_columns(mesh: Mesh, table: Table) -> Table:
     if mesh.fine_cells is None:
         return {}
     fine, parts = mesh.fine_cells
+    # The sides of an image's mesh are joined after agglomeration, and the walls come from the fine cells.
+    fine = with_periodic_axes(fine, [COORDINATES[k] for k in mesh.periodic_axes if k not in fine.periodic_axes])
     catalogue, cells = tabulate(fine)
     cells = GEOMETRIES[mesh.dimension].completed(cells)
     row = np.argsort(table["number"])[parts[cells["number"]]]
