@@ -41,29 +41,29 @@ def repair(raw: RawMesh, *, merge: bool = True) -> Mesh:
         mesh = _with_patches(mesh, raw.patches, raw.points)
     if raw.translations:
         mesh = _with_periodic_sides(mesh, raw)
-    return replace(mesh, point_fits=raw.point_fits or _point_fits(raw, mesh.dimension), caveats=tuple(raw.caveats))
+    return replace(mesh, point_fits=raw.point_fits or _point_fits(raw), caveats=tuple(raw.caveats))
 
 
-def _axes_kept(raw: RawMesh, dimension: int) -> Array:
+def _axes_kept(raw: RawMesh) -> Array:
     """A flat mesh may come with three coordinates."""
     axes = np.arange(raw.points.shape[1])
-    return np.delete(axes, polygons.flat_axis(raw.points[raw.vertices])) if len(axes) > dimension else axes
+    return np.delete(axes, polygons.flat_axis(raw.points[raw.vertices])) if len(axes) > raw.dimension else axes
 
 
 def _with_periodic_sides(mesh: Mesh, raw: RawMesh) -> Mesh:
-    axes = _axes_kept(raw, mesh.dimension)
+    axes = _axes_kept(raw)
     translations = [own._replace(shift=own.shift[axes]) for own in raw.translations]
     mesh, faults = with_translations(mesh, translations, raw.points[:, axes])
     warnings = (not_periodic(f"list of periodic points, but {fault}") for fault in faults)
     return replace(mesh, periodic_axes=() if faults else raw.periodic_axes, warnings=(*mesh.warnings, *warnings))
 
 
-def _point_fits(raw: RawMesh, dimension: int) -> PointFits | None:
+def _point_fits(raw: RawMesh) -> PointFits | None:
     """From the cells as they were given, so that a jump between repeated points stays a jump."""
     if not raw.point_arrays:
         return None
     arrays = {name: values.reshape(len(values), -1) for name, values in raw.point_arrays.items()}
-    return fit_points(raw.points.take(_axes_kept(raw, dimension), axis=1), sets.cell_points(raw), arrays)
+    return fit_points(raw.points.take(_axes_kept(raw), axis=1), sets.cell_points(raw), arrays)
 
 
 def _with_patches(mesh: Mesh, patches: Ragged, points: Array) -> Mesh:

@@ -11,6 +11,8 @@ from lymph_mpi.mesh import sets
 from lymph_mpi.mesh.polygon.rings import Rings, edge_keys
 from lymph_mpi.mesh.polygon.segments import bounds, boxes, distance, overlapping
 from lymph_mpi.mesh.polygon.stitching import loose_reach
+from lymph_mpi.mesh.polyhedron.shells import Shells
+from lymph_mpi.mesh.polyhedron.tagging import walls
 from lymph_mpi.mesh.raw import RawMesh, Tag, are_whole, closed_crack, integers, numbered_tags, open_tie
 from lymph_mpi.mesh.whole import Group, Mesh
 from lymph_mpi.parallel.tables import Ragged
@@ -89,6 +91,11 @@ def sides(rings: Rings) -> list[Tag]:
         Tag(None, name, rings.open_edges[np.maximum(abs(a - corner), abs(b - corner))[:, axis] <= reach])
         for name, (axis, corner) in places.items()
     ]
+
+
+def box_sides(mesh: Mesh) -> list[Tag]:
+    """The open sides at the low and then the high end of each axis."""
+    return sides(Rings.of(mesh)) if mesh.loops is None else walls(Shells.of(mesh))
 
 
 def edges_under(rings: Rings, lines: Array, step: float) -> tuple[Array, Array]:

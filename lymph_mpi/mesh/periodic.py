@@ -16,7 +16,6 @@ from lymph_mpi.mesh import grouping, sets
 from lymph_mpi.mesh.polygon import segments
 from lymph_mpi.mesh.polygon.rings import Rings
 from lymph_mpi.mesh.polygon.stitching import WIDEST_CRACK, resolution
-from lymph_mpi.mesh.polyhedron import tagging
 from lymph_mpi.mesh.polyhedron.overlay import Uncovered, overlaid_across
 from lymph_mpi.mesh.polyhedron.shells import Shells
 from lymph_mpi.mesh.raw import Translation, name_point
@@ -55,8 +54,7 @@ def _tolerances(mesh: Mesh) -> _Tolerances:
 
 def _middles(mesh: Mesh, sides: Array) -> Array:
     """(sides, dimension): the mean of each side's corners."""
-    corners = sets.sides_of(mesh)[sides]
-    return np.add.reduceat(mesh.points[corners.values], corners.offsets[:-1]) / corners.counts[:, None]
+    return sets.middles(mesh.points, sets.sides_of(mesh)[sides])
 
 
 def _outlines(mesh: Mesh, sides: Array) -> Array:
@@ -182,7 +180,7 @@ def with_periodic_axes(mesh: Mesh, names: Sequence[str] | str) -> Mesh:
     if not axes:
         return mesh
     for axis in axes:
-        walls = grouping.sides(Rings.of(mesh)) if mesh.loops is None else tagging.walls(Shells.of(mesh))
+        walls = grouping.box_sides(mesh)
         near = walls[2 * axis].members
         far = walls[2 * axis + 1].members
         low, high = (float(corner[axis]) for corner in segments.bounds(mesh.points))

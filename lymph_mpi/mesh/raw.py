@@ -70,6 +70,11 @@ class RawMesh:
     patches: Ragged | None = None
     periodic_axes: tuple[int, ...] = ()
 
+    @property
+    def dimension(self) -> int:
+        """That of the cells. The points of a flat mesh may have three coordinates."""
+        return 2 if self.loops is None else 3
+
     def note(self, verb: str, count: int, thing: str, more: str = "") -> None:
         """Record a repair, if there was any."""
         if count:
@@ -80,7 +85,7 @@ class RawMesh:
         for label in dict.fromkeys(str(label) for label in (tag.name, tag.number) if label is not None):
             message = (
                 f"The mesh file's group '{label}' has only {things}, which make up no face of this "
-                f"{2 if self.loops is None else 3}D mesh and so cannot carry a condition or a measure. Mesh a small "
+                f"{self.dimension}D mesh and so cannot carry a condition or a measure. Mesh a small "
                 "hole there and tag its wall, or put a source into the cells around it with 'where'."
             )
             self.caveats.append(Caveat("on", label, message, is_missing=True))

@@ -113,7 +113,7 @@ def as_mesh(given: "Mesh | meshio.Mesh") -> Mesh:
 
 
 def _repaired(raw: RawMesh, region_array: str | None, merge: bool) -> Mesh:
-    require_room(len(raw.offsets) - 1, raw.offsets[-1], 2 if raw.loops is None else 3)
+    require_room(len(raw.offsets) - 1, raw.offsets[-1], raw.dimension)
     tag_from_array(raw, region_array)
     for name in [
         name for name, values in raw.point_arrays.items() if len(values) != len(raw.points) or not values.size

@@ -3,10 +3,11 @@
 import numpy as np
 
 from lymph_mpi.arrays import Array, offsets_of
+from lymph_mpi.mesh.polyhedron.clipping import together
 from lymph_mpi.mesh.polyhedron.loops import scrambled
 from lymph_mpi.mesh.raw import RawMesh, Tag
 from lymph_mpi.mesh.whole import Caveat, Mesh, next_edges
-from lymph_mpi.parallel.tables import Ragged, join
+from lymph_mpi.parallel.tables import Ragged
 
 
 def look_up(labels: Array, wanted: Array) -> Array:
@@ -34,6 +35,11 @@ def sides_of(raw: RawMesh | Mesh) -> Ragged:
     return Ragged(np.full(len(ends), 2), ends.ravel())
 
 
+def middles(points: Array, rows: Ragged) -> Array:
+    """(rows, dimension): the mean of the points that each row numbers."""
+    return np.add.reduceat(points[rows.values], rows.offsets[:-1]) / rows.counts[:, None]
+
+
 def open_sides(raw: RawMesh) -> Array:
     """The rows of `sides_of` whose points no other side has."""
     sides = sides_of(raw)
@@ -48,8 +54,7 @@ def tagged_faces(raw: RawMesh) -> Ragged:
 
 def all_faces(raw: RawMesh) -> Ragged:
     """The rows of `sides_of`, and then those of `tagged_faces`."""
-    faces: Ragged = join([{"faces": sides_of(raw)}, {"faces": tagged_faces(raw)}])["faces"]
-    return faces
+    return together(sides_of(raw), tagged_faces(raw))
 
 
 def add_boundaries(raw: RawMesh, faces: Ragged, tags: list[Tag]) -> None:
@@ -58,7 +63,7 @@ def add_boundaries(raw: RawMesh, faces: Ragged, tags: list[Tag]) -> None:
     raw.boundaries += [Tag(tag.number, tag.name, len(known) + tag.members) for tag in tags]
     for name, values in raw.line_arrays.items():
         raw.line_arrays[name] = np.concatenate([values, np.full((len(faces), *values.shape[1:]), np.nan)])
-    joined = join([{"faces": known}, {"faces": faces}])["faces"]
+    joined = together(known, faces)
     if raw.loops is None:
         raw.lines = joined.values.reshape(-1, 2)
     else:

@@ -104,11 +104,7 @@ def _losses(mesh: Mesh, back: Mesh) -> list[str]:
     if mesh.shifts is not None and back.shifts is None:
         lost.append("the periodic sides")
     size = np.ptp(mesh.points, axis=0).max()
-    middles = [
-        np.add.reduceat(m.points[c.values], c.offsets[:-1]) / c.counts[:, None]
-        for m in (mesh, back)
-        for c in [sets.cell_points(m)]
-    ]
+    middles = [sets.middles(own.points, sets.cell_points(own)) for own in (mesh, back)]
     if np.abs(middles[0] - middles[1]).max() > 1e-5 * size:
         lost.append("the order of the cells")
     if np.abs(np.sort(middles[0], axis=0) - np.sort(middles[1], axis=0)).max() > 1e-11 * size:

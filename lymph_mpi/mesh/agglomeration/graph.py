@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from lymph_mpi.arrays import Array, offsets_of
+from lymph_mpi.mesh import sets
 from lymph_mpi.mesh.agglomeration.cuts import Cells, Cut
 from lymph_mpi.mesh.polygon.segments import lowest_connected
-from lymph_mpi.mesh.sets import cell_points
 from lymph_mpi.mesh.whole import Mesh
 
 
@@ -89,8 +89,7 @@ class Graph(Links, ABC):
         here = cell[sides]
         there = cell[mesh.twins[sides]]
         alike = (mesh.region_codes[here] == mesh.region_codes[there]) & (mesh.boundary_codes[sides] < 0)
-        corners = cell_points(mesh)
-        middles = np.add.reduceat(mesh.points[corners.values], corners.offsets[:-1]) / corners.counts[:, None]
+        middles = sets.middles(mesh.points, sets.cell_points(mesh))
         super().__init__(here[alike], there[alike], cut_costs[sides[alike]], middles, None)
 
     @abstractmethod

@@ -7,13 +7,11 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.mesh import sets
 from lymph_mpi.mesh.formats.parsing import elements, recognition, volumes
-from lymph_mpi.mesh.grouping import encode, sides
-from lymph_mpi.mesh.polygon.rings import Rings
-from lymph_mpi.mesh.polyhedron.shells import Shells
-from lymph_mpi.mesh.polyhedron.tagging import walls
+from lymph_mpi.mesh.grouping import box_sides, encode
+from lymph_mpi.mesh.polyhedron.clipping import together
 from lymph_mpi.mesh.raw import Tag
 from lymph_mpi.mesh.whole import Group, Mesh
-from lymph_mpi.parallel.tables import Ragged, join
+from lymph_mpi.parallel.tables import Ragged
 
 _BY_CORNERS = {2: elements.LINE, 3: elements.TRIANGLE, 4: elements.QUAD}
 
@@ -35,8 +33,7 @@ def own_boundaries(mesh: Mesh) -> list[Tag]:
 
     Of the two sides of an inner face, the first stands for both.
     """
-    box = sides(Rings.of(mesh)) if mesh.loops is None else walls(Shells.of(mesh))
-    automatic = {side.name: side.members for side in box}
+    automatic = {side.name: side.members for side in box_sides(mesh)}
     tagged = np.flatnonzero(mesh.boundary_codes >= 0)
     tagged = tagged[(mesh.twins[tagged] < 0) | (mesh.twins[tagged] > tagged)]
     tags = [Tag(g.number, g.name, tagged[np.isin(mesh.boundary_codes[tagged], g.codes)]) for g in mesh.boundaries]
@@ -53,12 +50,12 @@ def _solids(offsets: Array, faces: Ragged, kinds: tuple[int, ...]) -> tuple[Arra
         found, table = recognition.recognised(offsets, faces, kind)
         types[found] = kind
         cells.append(found)
-        parts.append({"nodes": Ragged(np.full(len(found), table.shape[1]), table.ravel())})
+        parts.append(Ragged(np.full(len(found), table.shape[1]), table.ravel()))
     cells.append(np.flatnonzero(types == volumes.POLYHEDRON))
     rows = Ragged(np.diff(offsets), np.arange(len(faces)))[cells[-1]]
     own = faces[rows.values]
     stream, lengths = volumes.face_stream(rows.counts, own.counts, own.values)
-    return types, join([*parts, {"nodes": Ragged(lengths, stream)}])["nodes"][np.argsort(np.concatenate(cells))]
+    return types, together(*parts, Ragged(lengths, stream))[np.argsort(np.concatenate(cells))]
 
 
 def listing_of(mesh: Mesh, *, for_vtk: bool) -> Listing:
@@ -78,5 +75,5 @@ def listing_of(mesh: Mesh, *, for_vtk: bool) -> Listing:
             offsets, faces, (volumes.TETRAHEDRON, volumes.HEXAHEDRON, volumes.PYRAMID, volumes.WEDGE)
         )
     tagged = faces[np.flatnonzero(codes >= 0)]
-    nodes = join([{"nodes": cells}, {"nodes": tagged}])["nodes"]
+    nodes = together(cells, tagged)
     return Listing(np.append(types, _flat_types(tagged.counts)), nodes, codes[codes >= 0], boundaries)

@@ -110,7 +110,8 @@ def _add_markers(raw: RawMesh, scanner: Scanner, labels: Array, second_order: bo
     count, marked = _header(scanner, 0)
     if not marked:
         return
-    start, size = scanner.position, 2 if raw.loops is None else 3
+    start = scanner.position
+    size = raw.dimension
     table = _table(scanner, count, size + 2, "a face's number, nodes and marker")
     corners = _corners(scanner, start, labels, table[:, 1 : 1 + size])
     # Newer versions of TetGen list the nodes on a face's edges too.

@@ -9,7 +9,7 @@ from lymph_mpi.mesh.polygon import stitching, validity
 from lymph_mpi.mesh.polygon.rings import Rings, used_points
 from lymph_mpi.mesh.polygon.segments import bounds, norm
 from lymph_mpi.mesh.polygon.unfolding import unfolded
-from lymph_mpi.mesh.raw import RawMesh, check_corners, counted
+from lymph_mpi.mesh.raw import RawMesh, check_corners
 from lymph_mpi.mesh.whole import Mesh
 
 
@@ -43,7 +43,7 @@ def repair(raw: RawMesh, *, merge: bool = True, gaps_are_meant: bool = False) ->
     rings, slivers = unfolded(rings)
     if len(slivers):
         rings = _oriented(rings)
-        raw.repairs.append(f"unfolded {counted(len(slivers), 'sliver')} by moving two corners (cell {slivers[0]})")
+        raw.note("unfolded", len(slivers), "sliver", f" by moving two corners (cell {slivers[0]})")
     listed = len(rings.vertices)
     rings = stitching.with_hanging_nodes(rings, step, close_slits=merge)
     raw.note("listed", len(rings.vertices) - listed, "hanging node")

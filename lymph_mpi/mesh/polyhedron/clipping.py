@@ -57,4 +57,5 @@ def around(owners: Array, places: Array, normals: Array) -> tuple[Array, Array, 
 
 
 def together(*parts: Ragged) -> Ragged:
+    """The rows of all the parts, in their order."""
     return Ragged(np.concatenate([part.counts for part in parts]), np.concatenate([part.values for part in parts]))

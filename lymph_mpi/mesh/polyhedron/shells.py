@@ -8,7 +8,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, chunks, groups, offsets_of, ranges
 from lymph_mpi.mesh.polygon.stitching import WIDEST_CRACK
-from lymph_mpi.mesh.polyhedron.loops import Loops
+from lymph_mpi.mesh.polyhedron.loops import Loops, joined
 from lymph_mpi.mesh.polyhedron.searching import overlapping
 from lymph_mpi.mesh.polyhedron.vectors import dot, pick, sums
 from lymph_mpi.mesh.whole import Mesh, twins_by_key
@@ -112,9 +112,7 @@ class Shells:
         """Without the sides `gone`, and with pieces in the cells of their parent sides. Also each side's origin."""
         origin = np.concatenate([np.delete(np.arange(len(self.sides)), gone), parents])
         kept = self.sides[origin[: len(origin) - len(parents)]]
-        sides = Loops(
-            pieces.points, offsets_of(np.append(kept.sizes, pieces.sizes)), np.append(kept.vertices, pieces.vertices)
-        )
+        sides = joined(pieces.points, [kept, pieces])
         order = np.argsort(origin, kind="stable")
         return Shells(offsets_of(np.bincount(self.cell[origin], minlength=len(self))), sides[order]), origin[order]
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, offsets_of
+from lymph_mpi.arrays import Array, offsets_of, ranges
 from lymph_mpi.mesh.polyhedron.loops import scrambled
 from lymph_mpi.parallel.tables import Ragged, Table
 
@@ -81,7 +81,7 @@ def matches(first: Array, second: Array) -> tuple[Array, Array]:
     ordered = second[order]
     starts = np.searchsorted(ordered, first)
     counts = np.searchsorted(ordered, first, side="right") - starts
-    return owners(counts), order[np.repeat(starts, counts) + places(counts)]
+    return owners(counts), order[ranges(starts, counts)]
 
 
 def names_from(*numbers: Array) -> Array:

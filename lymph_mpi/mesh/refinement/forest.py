@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, offsets_of
+from lymph_mpi.arrays import Array, offsets_of, ranges
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.mesh.distributed.table import ARRAY, FIT, SHIFT, Catalogue, toggled
 from lymph_mpi.mesh.geometry.short_rules import short_rules
@@ -114,7 +114,7 @@ def _rebuilt(mesh: LocalMesh, start: Array, count: Array, changed: Array, made: 
     cuts = offsets_of(np.array(comm.allgather(size)))
     first = cuts[comm.rank]
     origin = np.empty(size, dtype=np.int64)
-    origin[np.repeat(start, count) + places(count)] = owners(count)
+    origin[ranges(start, count)] = owners(count)
     is_made = changed[origin]
     cells = spliced([_without_sides(old), made], is_made * 1, np.where(is_made, np.cumsum(is_made) - 1, origin))
 

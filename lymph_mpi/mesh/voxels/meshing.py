@@ -6,11 +6,11 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, offsets_of
 from lymph_mpi.errors import InputError
+from lymph_mpi.mesh import sets
 from lymph_mpi.mesh.agglomeration.graph import Links
 from lymph_mpi.mesh.agglomeration.merging import agglomerate, division
 from lymph_mpi.mesh.building import build_mesh
 from lymph_mpi.mesh.geometry.multilinear import unit_corners
-from lymph_mpi.mesh.sets import sides_of
 from lymph_mpi.mesh.voxels.lattice import STAIRCASE, Lattice
 from lymph_mpi.mesh.voxels.pieces import connected_pieces, contacts, without_specks
 from lymph_mpi.mesh.voxels.polyhedra import polyhedra_of
@@ -76,8 +76,7 @@ def _with_staircase(mesh: Mesh, whole: Lattice) -> Mesh:
     sides = np.flatnonzero((mesh.twins < 0) & (mesh.boundary_codes < 0))
     if not len(sides):
         return mesh
-    corners = sides_of(mesh)[sides]
-    middles = np.add.reduceat(mesh.points[corners.values], corners.offsets[:-1]) / corners.counts[:, None]
+    middles = sets.middles(mesh.points, sets.sides_of(mesh)[sides])
     distances = np.linalg.solve(whole.directions, (middles - whole.origin).T)
     is_step = np.ones(len(sides), dtype=bool)
     for own, planes in zip(distances, whole.planes, strict=True):

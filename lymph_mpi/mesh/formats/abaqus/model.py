@@ -254,7 +254,7 @@ class _Faces:
         self.all = sets.all_faces(raw)
         self.outer = sets.open_sides(raw)
         self._offsets, self._types, self._is_shell = raw.offsets, types, is_shell
-        lower = (2 if raw.loops is None else 3) - elements.dimensions_of(types)
+        lower = raw.dimension - elements.dimensions_of(types)
         self._cell = np.where(lower == 0, np.cumsum(lower == 0) - 1, -1)
         self._face = np.where(lower == 1, raw.offsets[-1] + np.cumsum(lower == 1) - 1, -1)
 

@@ -139,7 +139,7 @@ def _count_as_shells(raw: RawMesh, listed: list[_SideSet], cells: Array, unsure:
 
 
 def _add_side_sets(raw: RawMesh, variables: _Variables, types: Array, is_shell: Array) -> None:
-    lower = (2 if raw.loops is None else 3) - elements.dimensions_of(types)
+    lower = raw.dimension - elements.dimensions_of(types)
     cells, faces = np.cumsum(lower == 0) - 1, raw.offsets[-1] + np.cumsum(lower == 1) - 1
     listed = _listed_side_sets(variables, len(types))
     unsure = (types == elements.CURVED_TRIANGLE) & ~is_shell & (raw.points.shape[1] == 3)

@@ -11,7 +11,7 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh import sets
 from lymph_mpi.mesh.formats.parsing import elements, volumes
-from lymph_mpi.mesh.formats.parsing.damage import optional
+from lymph_mpi.mesh.formats.parsing.damage import NO_CELLS, optional
 from lymph_mpi.mesh.formats.parsing.hdf5 import Hdf5, opened
 from lymph_mpi.mesh.formats.parsing.scanner import name_of
 from lymph_mpi.mesh.raw import RawMesh, Tag, integers
@@ -141,7 +141,7 @@ def _mesh(file: Hdf5) -> RawMesh:
             places[f"{entity}.{name}"] = sum(map(len, numbers)) + np.arange(len(blocks[-1][0]))
             numbers.append(_family_numbers(file, group, len(blocks[-1][0])))
     if not blocks:
-        raise InputError("There are no cells. Mesh the surface or the volume, and save its cells.")
+        raise InputError(NO_CELLS)
     types, counts, nodes = (np.concatenate(column) for column in zip(*blocks, strict=True))
     families = mesh["FAS"] if "FAS" in mesh else file.root.get("FAS", {}).get(mesh_name, {})
     arrays: dict[bool, dict[str, Array]] = {True: {}, False: {}}

@@ -230,7 +230,7 @@ def read(data: bytes, path: Path) -> RawMesh:
         raw.region_array = _ARRAY
     else:
         raw = elements.from_elements(points, types, counts, nodes)
-    is_cell = elements.dimensions_of(types) == (2 if raw.loops is None else 3)
+    is_cell = elements.dimensions_of(types) == raw.dimension
     curved = [k for k in np.flatnonzero(is_cell) if _WITH_MIDDLES.fullmatch(listed[k].name)]
     curved = [k for k in curved if listed[k].text(2 + counts[k]).isdecimal()]
     raw.note("kept only the corners of", len(curved), "higher-order cell")

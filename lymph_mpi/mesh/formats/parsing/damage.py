@@ -11,6 +11,7 @@ from lymph_mpi.mesh.raw import RawMesh
 
 # How decoders and array operations answer bytes that are not what the file says they are.
 DAMAGE = (ValueError, LookupError, TypeError, OverflowError, EOFError, struct.error, zlib.error, lzma.LZMAError)
+NO_CELLS = "There are no cells. Mesh the surface or the volume, and save its cells."
 AXISYMMETRIC = "The mesh file has axisymmetric elements, and they are taken as plane. Mesh the body in 3D."
 
 

@@ -8,7 +8,7 @@ from lymph_mpi.arrays import Array, offsets_of, ranges
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.formats.parsing import volumes
 from lymph_mpi.mesh.formats.parsing.curvature import straightening_warnings
-from lymph_mpi.mesh.raw import RawMesh, Tag, counted
+from lymph_mpi.mesh.raw import RawMesh, Tag
 from lymph_mpi.parallel.tables import Ragged
 
 VERTEX, LINE, POLYLINE, TRIANGLE, STRIP, POLYGON, PIXEL, QUAD = 1, 3, 4, 5, 6, 7, 8, 9
@@ -88,7 +88,7 @@ def from_elements(
         offsets, loops, vertices = volumes.faces_of(types, counts, nodes, cells)
         raw = RawMesh(points, offsets, vertices, loops=loops, facets=polygons)
     if straightened := int(np.count_nonzero((corners < counts)[cells])):
-        raw.repairs.append(f"kept only the corners of {counted(straightened, 'higher-order cell')}")
+        raw.note("kept only the corners of", straightened, "higher-order cell")
         raw.warnings += straightening_warnings(
             points, nodes, (types[cells], starts[cells], counts[cells], corners[cells])
         )

@@ -9,7 +9,7 @@ from lymph_mpi.arrays import Array, groups, offsets_of
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh import sets
 from lymph_mpi.mesh.formats.parsing import elements, volumes
-from lymph_mpi.mesh.formats.parsing.damage import not_periodic
+from lymph_mpi.mesh.formats.parsing.damage import NO_CELLS, not_periodic
 from lymph_mpi.mesh.raw import RawMesh, Tag, integers
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def _families(numbers: Array, families: dict[int, list[str]]) -> dict[str, Array
 
 def raw_of(mesh: "meshio.Mesh") -> RawMesh:
     if not mesh.cells:
-        raise InputError("There are no cells. Mesh the surface or the volume, and save its cells.")
+        raise InputError(NO_CELLS)
     types, counts, nodes = (np.concatenate(column) for column in zip(*map(_block, mesh.cells), strict=True))
     arrays, named, point_sets = _cell_arrays(mesh), _named(mesh), dict(mesh.point_sets)
     point_arrays = {name: a for name, values in mesh.point_data.items() if (a := _columns(values)) is not None}

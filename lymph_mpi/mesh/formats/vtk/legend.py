@@ -108,7 +108,7 @@ def _restore(raw: RawMesh, fields: dict[str, Array], names: list[str]) -> None:
     if names:
         shapes = {name: (cells, -1, raw.point_arrays[name].shape[1]) for name in names}
         fits = {name: fields[f"{_FIT}{k}"].astype(float).reshape(shapes[name]) for k, name in enumerate(names)}
-        raw.point_fits = PointFits(fields[_ORIGINS].astype(float).reshape(cells, 2 if raw.loops is None else 3), fits)
+        raw.point_fits = PointFits(fields[_ORIGINS].astype(float).reshape(cells, raw.dimension), fits)
     if _PATCHES in fields:
         counts, corners = (integers(fields[name], "fine cells") for name in (_PATCH_COUNTS, _PATCHES))
         if (counts < 1).any() or not 0 <= corners.min() <= corners.max() < len(raw.points):

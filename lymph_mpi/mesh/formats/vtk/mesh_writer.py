@@ -11,8 +11,8 @@ from lymph_mpi.mesh.formats.vtk import legend
 from lymph_mpi.mesh.formats.vtk.legacy_writer import write_legacy_vtk
 from lymph_mpi.mesh.formats.vtk.vtu_writer import write_vtu
 from lymph_mpi.mesh.point_fits import at_points, distinct
+from lymph_mpi.mesh.polyhedron.clipping import together
 from lymph_mpi.mesh.whole import Mesh
-from lymph_mpi.parallel.tables import join
 
 
 def write(mesh: Mesh, path: Path, legacy: bool) -> None:
@@ -36,5 +36,5 @@ def write(mesh: Mesh, path: Path, legacy: bool) -> None:
         streams, ends, rows = nodes[general], np.full(len(types), -1), np.arange(len(types))
         ends[general], rows[general] = streams.offsets[1:], len(types) + np.arange(len(general))
         faces = {"faces": streams.values, "faceoffsets": ends}
-        nodes = join([{"nodes": nodes}, {"nodes": distinct(sets.cell_points(mesh)[general])}])["nodes"][rows]
+        nodes = together(nodes, distinct(sets.cell_points(mesh)[general]))[rows]
     write_vtu(path, mesh.points, nodes.values, nodes.offsets, types, *data, faces)

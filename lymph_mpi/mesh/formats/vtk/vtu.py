@@ -12,7 +12,7 @@ import numpy as np
 from lymph_mpi.arrays import Array, offsets_of, ranges
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.formats.parsing import elements, volumes, xml_file
-from lymph_mpi.mesh.formats.parsing.damage import optional
+from lymph_mpi.mesh.formats.parsing.damage import NO_CELLS, optional
 from lymph_mpi.mesh.formats.vtk import legend
 from lymph_mpi.mesh.limits import Allowance
 from lymph_mpi.mesh.raw import RawMesh, integers
@@ -169,7 +169,7 @@ def read(data: bytes, path: Path) -> RawMesh:
         grids = [_grid(data)]
     pieces = [(p, arrays) for grid, arrays in grids for p in grid.findall("Piece") if int(p.attrib["NumberOfCells"])]
     if not pieces:
-        raise InputError("There are no cells. Mesh the surface or the volume, and save its cells.")
+        raise InputError(NO_CELLS)
     parts = [_piece(*piece) for piece in pieces]
     cell_data = [arrays.named(p.find("CellData"), int(p.attrib["NumberOfCells"])) for p, arrays in pieces]
     if any(piece.keys() != cell_data[0].keys() for piece in cell_data):

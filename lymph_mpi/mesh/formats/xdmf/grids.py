@@ -62,7 +62,7 @@ def read(data: bytes, path: Path) -> RawMesh:
                 for name, values in _grid(grid, points, items).cell_arrays.items():
                     mesh.cell_arrays.setdefault(name, values)
         else:
-            _add_tags(mesh, _grid(grid, points, items, 2 if mesh.loops is None else 3))
+            _add_tags(mesh, _grid(grid, points, items, mesh.dimension))
     for attribute in root.iter("Attribute"):
         name, centre = attribute.get("Name", ""), attribute.get("Center", "node").lower()
         if centre == "node" and name not in mesh.point_arrays:
