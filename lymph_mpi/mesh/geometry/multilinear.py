@@ -1,8 +1,11 @@
 """Patches and tiles as images of the unit segment, square or cube."""
 
+import functools
+
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.legendre import gauss
 
 _CUBE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 CUBE_FACES = np.array([[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]])  # outward
@@ -17,6 +20,14 @@ def corner_functions(*nodes: Array) -> Array:
     """(corners, points) on the tensor grid of the nodes in each parameter, of which the first varies fastest."""
     grid = np.stack([axis.ravel() for axis in np.meshgrid(*nodes[::-1], indexing="ij")][::-1])
     return np.where(unit_corners(len(nodes))[..., None], grid, 1 - grid).prod(axis=1)
+
+
+@functools.cache
+def square_rule(count: int) -> tuple[Array, Array]:
+    """(4, count²) twice: the corner functions at the Gauss points of the square, and those times the weights."""
+    nodes, weights = gauss(count)
+    shapes = corner_functions(nodes, nodes)
+    return shapes, shapes * np.outer(weights, weights).ravel()
 
 
 def _parameters(corners: Array) -> int:

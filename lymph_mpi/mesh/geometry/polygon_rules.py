@@ -1,25 +1,16 @@
 """Points and weights on the patches and edges of polygons, and on their parts that lie in a disc."""
 
-import functools
-
 import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.legendre import gauss
-from lymph_mpi.mesh.geometry.multilinear import corner_functions
+from lymph_mpi.mesh.geometry.multilinear import square_rule
 from lymph_mpi.mesh.polygon.triangulation import cross
-
-
-@functools.cache
-def _reference_patch(count: int) -> tuple[Array, Array]:
-    nodes, weights = gauss(count)
-    shapes = corner_functions(nodes, nodes)
-    return shapes, shapes * np.outer(weights, weights).ravel()
 
 
 def patch_rule(corners: Array, count: int) -> tuple[Array, Array]:
     """(patches, 4, 2) -> points (2, patches, count²) and weights, exact to degree 2 count - 2."""
-    shapes, weighted = _reference_patch(count)
+    shapes, weighted = square_rule(count)
     edges = corners[:, [1, 2, 3, 0]] - corners
     jacobians = np.maximum(cross(edges[:, [3, 0, 1, 2]], edges), 0)
     return np.ascontiguousarray(corners.transpose(2, 0, 1)) @ shapes, jacobians @ weighted

@@ -7,7 +7,7 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.legendre import gauss, gauss_derivative, polynomials
 from lymph_mpi.mesh.geometry.interface import Rule
-from lymph_mpi.mesh.geometry.multilinear import corner_functions
+from lymph_mpi.mesh.geometry.multilinear import corner_functions, square_rule
 from lymph_mpi.mesh.polyhedron.vectors import cross, dot, norm
 
 
@@ -19,19 +19,12 @@ def lagrange(count: int, places: Array) -> Array:
 
 
 @functools.cache
-def _square(count: int) -> tuple[Array, Array]:
-    nodes, weights = gauss(count)
-    shapes = corner_functions(nodes, nodes)
-    return shapes, shapes * np.outer(weights, weights).ravel()
-
-
-@functools.cache
 def _pyramid(count: int) -> tuple[Array, Array]:
     """Gauss-Jacobi nodes along the height take up the narrowing of the sections."""
     from scipy.special import roots_jacobi
 
     nodes, (heights, weights) = gauss(count)[0], roots_jacobi(count, 2, 0)
-    return corner_functions(nodes, nodes, (heights + 1) / 2), np.kron(weights / 8, _square(count)[1])
+    return corner_functions(nodes, nodes, (heights + 1) / 2), np.kron(weights / 8, square_rule(count)[1])
 
 
 @functools.cache
@@ -69,13 +62,13 @@ def _mapped(corners: Array, shapes: Array) -> Array:
 
 def tile_rule(corners: Array, count: int) -> Rule:
     """(tiles, 4, 3) -> points (3, tiles, count²) and weights, exact to degree 2 count - 2."""
-    shapes, weighted = _square(count)
+    shapes, weighted = square_rule(count)
     return _mapped(corners, shapes), norm(_corner_areas(corners)) @ weighted
 
 
 def cone_rule(corners: Array, count: int) -> Rule:
     """The same points, with the weights times the signed distance of the tile's plane from the origin."""
-    shapes, weighted = _square(count)
+    shapes, weighted = square_rule(count)
     return _mapped(corners, shapes), dot(_corner_areas(corners), corners) @ weighted
 
 

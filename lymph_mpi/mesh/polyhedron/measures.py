@@ -53,16 +53,21 @@ def _cones(shells: Shells) -> tuple[Array, Array, list[Array]]:
     return offsets_of(shells.sides.sizes - 2)[shells.offsets], dot(a, cross(b, c)) / 6, [a, a + b, a + c]
 
 
+def frames_of_moments(moments: Array) -> Array:
+    """The inverse Cholesky factors of second moments (cells, dimension, dimension)."""
+    # Round-off must not make a very thin, turned cell indefinite.
+    return np.tril(np.linalg.inv(np.linalg.cholesky(moments * (1 + 1e-14 * np.eye(moments.shape[1])))))
+
+
 def _shears(shells: Shells, volume: Array) -> Array:
-    """(cells, 3, 3): the inverse Cholesky factor that gives each cell the second moments of the cube (-1, 1)³."""
+    """(cells, 3, 3): the shear that gives each cell the second moments of the cube (-1, 1)³."""
     offsets, cones, corners = _cones(shells)
     corners.append(corners[0] + corners[1] + corners[2])
     moments = np.empty((len(shells), 3, 3))
     for i, j in zip(*np.triu_indices(3), strict=True):
         products = sum(corner[:, i] * corner[:, j] for corner in corners)
         moments[:, i, j] = moments[:, j, i] = sums(cones * products, offsets) * (3 / 20) / volume
-    # Round-off must not make a very thin, turned cell indefinite.
-    return np.tril(np.linalg.inv(np.linalg.cholesky(moments * (1 + 1e-14 * np.eye(3)))))
+    return frames_of_moments(moments)
 
 
 def prototype_kinds(patches: Ragged) -> Array:

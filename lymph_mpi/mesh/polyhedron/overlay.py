@@ -51,6 +51,24 @@ def _corners(loops: Loops) -> Ragged:
     return Ragged(loops.sizes, loops.points[loops.vertices])
 
 
+def _shared(parts: Loops, i: Array, j: Array, widest_gap: Array, snap: Array) -> tuple[Array, Ragged]:
+    """The positions of the pairs of convex parts `i` and `j` that lie on each other, and the corners that they share.
+
+    `widest_gap` (pairs,) is how far apart the two may be, and `snap` (parts,) the narrowest piece that counts.
+    """
+    narrowest = np.minimum(snap[i], snap[j])
+    rows, shared = _cut(_corners(parts[i]), parts, j, narrowest)[-1]
+    gaps = np.abs(height(parts, np.repeat(j[rows], shared.counts), shared.values))
+    real = _wider(shared, narrowest[rows])
+    real = real[(np.maximum.reduceat(gaps, shared.offsets[:-1]) <= widest_gap[rows])[real]]
+    return rows[real], shared[real]
+
+
+def _bare_areas(parts: Loops, i: Array, j: Array, shared: Ragged) -> Array:
+    """(parts,): the area that each shares with no other. It is negative where several cover the same place."""
+    return parts.areas - np.bincount(np.append(i, j), np.tile(Loops.of_corners(shared).areas, 2), len(parts))
+
+
 def _uncovered(parts: Loops, chosen: Array, i: Array, j: Array, snap: Array) -> tuple[Array, Ragged]:
     """What is left of the chosen parts when each loses the parts `j` that lie on it (`i`), and the part of each."""
     order = np.argsort(i, kind="stable")
@@ -83,21 +101,17 @@ def overlaid(shells: Shells, step: float) -> tuple[Shells, int]:
     i, j = overlapping(parts.boxes(reach), parts.boxes(reach))
     opposed = (i < j) & (cells[i] != cells[j]) & (dot(parts.normals[i], parts.normals[j]) < -0.999)
     i, j = i[opposed], j[opposed]
-    rows, shared = _cut(_corners(parts[i]), parts, j, np.minimum(snap[i], snap[j]))[-1]
-    i, j = i[rows], j[rows]
-    gaps = np.abs(height(parts, np.repeat(j, shared.counts), shared.values))
     # Near by the standard of the larger cell, but not a gap that is wide beside the smaller.
     near = np.minimum(np.maximum(reach[i], reach[j]), WIDEST_CRACK * np.minimum(widths[i], widths[j]))
-    real = _wider(shared, np.minimum(snap[i], snap[j]))
-    real = real[(np.maximum.reduceat(gaps, shared.offsets[:-1]) <= near)[real]]
-    i, j, shared = i[real], j[real], shared[real]
+    real, shared = _shared(parts, i, j, near, snap)
+    i, j = i[real], j[real]
     # Round-off alone lets two sides that meet along an edge share a sliver.
     touched = np.unique(side[np.stack([i, j])[:, _wider(shared, near[real])]])
     real = np.flatnonzero(np.isin(side[i], touched) & np.isin(side[j], touched))
     if not len(real):
         return shells, 0
     i, j, shared, cut = i[real], j[real], shared[real], np.flatnonzero(np.isin(side, touched))
-    bare = parts.areas - np.bincount(np.append(i, j), np.tile(Loops.of_corners(shared).areas, 2), len(parts))
+    bare = _bare_areas(parts, i, j, shared)
     for part in np.flatnonzero(bare < -4 * reach * parts.perimeters)[:1]:
         refuse_overlap(cells[np.append(j[i == part], i[j == part])][:8], parts.middles[part])
     partly = cut[(bare > snap * parts.perimeters)[cut]]
@@ -125,12 +139,8 @@ def _shared_across(parts: Loops, is_near: Array, reach: Array, snap: Array) -> t
     i, j = overlapping(parts.boxes(reach), parts.boxes(reach))
     opposed = is_near[i] & ~is_near[j] & (dot(parts.normals[i], parts.normals[j]) < -0.999)
     i, j = i[opposed], j[opposed]
-    rows, shared = _cut(_corners(parts[i]), parts, j, np.minimum(snap[i], snap[j]))[-1]
-    i, j = i[rows], j[rows]
-    gaps = np.abs(height(parts, np.repeat(j, shared.counts), shared.values))
-    real = _wider(shared, np.minimum(snap[i], snap[j]))
-    real = real[(np.maximum.reduceat(gaps, shared.offsets[:-1]) <= np.maximum(reach[i], reach[j]))[real]]
-    return i[real], j[real], shared[real]
+    real, shared = _shared(parts, i, j, np.maximum(reach[i], reach[j]), snap)
+    return i[real], j[real], shared
 
 
 def overlaid_across(
@@ -147,8 +157,7 @@ def overlaid_across(
     parts, owner = _convex_parts(joined(together_at_far_end, [shells.sides[near], far_loops]))
     side = np.append(near, far)[owner]
     i, j, shared = _shared_across(parts, owner < len(near), reach[side], snap[side])
-    bare = parts.areas - np.bincount(np.append(i, j), np.tile(Loops.of_corners(shared).areas, 2), len(parts))
-    excess = np.abs(bare) - reach[side] * parts.perimeters
+    excess = np.abs(_bare_areas(parts, i, j, shared)) - reach[side] * parts.perimeters
     if excess.max() > 0:
         raise Uncovered(side[excess.argmax()])
 

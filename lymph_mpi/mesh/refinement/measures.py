@@ -62,8 +62,7 @@ def _of_patches(patches: Ragged, origins: Array) -> Table:
     offset = centroid - origins  # as it is after rounding
     points = points - offset.T[:, cell, None]
     moments = np.moveaxis(3 * integral(points[:, None] * points) / measure, 2, 0)
-    # Round-off must not make a very thin, turned cell indefinite.
-    frame = np.tril(np.linalg.inv(np.linalg.cholesky(moments * (1 + 1e-14 * np.eye(dimension)))))
+    frame = polyhedra.frames_of_moments(moments)
     corners = Ragged(patches.counts, patches.values - offset[cell, None])
     return {"measure": measure, "centroid": centroid, "frame": frame, "patch_corners": corners}
 
