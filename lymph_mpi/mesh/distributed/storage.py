@@ -45,11 +45,11 @@ def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
 
 
 @contextmanager
-def create_file(path: Path, kind: str, durable: bool = True) -> Iterator[Any]:
+def create_file(path: Path, kind: str) -> Iterator[Any]:
     import h5py
 
     # Through a Python file: HDF5's own driver wants locks, which NFS may lack, and can crash on a full disk.
-    with replacing(path, durable) as partial, open(partial, "w+b") as stream:
+    with replacing(path, durable=True) as partial, open(partial, "w+b") as stream:
         guarded = _DeferringFile(stream)
         with h5py.File(guarded, "w") as file:
             file.attrs.update(format=as_text(f"lymph_mpi {kind}"), format_version=FORMAT_VERSION)
@@ -180,13 +180,13 @@ def read_catalogue(file: Any) -> Catalogue:
 
 def write_whole(mesh: Mesh, path: Path) -> None:
     catalogue, table = tabulate(mesh)
-    with create_file(Path(path), "mesh") as file:
+    with create_file(path, "mesh") as file:
         write_datasets(file, datasets({"mesh": table}) | {"catalogue": as_text(catalogue.to_json())})
 
 
 def read_whole(path: Path) -> Mesh:
-    verify(Path(path))
-    with open_file(Path(path)) as file:
+    verify(path)
+    with open_file(path) as file:
         catalogue = read_catalogue(file)
         if "root" in file["mesh"]:
             raise InputError(

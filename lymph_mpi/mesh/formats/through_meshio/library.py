@@ -11,10 +11,8 @@ import numpy as np
 
 from lymph_mpi.errors import InputError, LymphError
 
-# Ordinary second-order cells that are missing from meshio's tables: (module, table) -> entries
-_MISSING: dict[tuple[str, str], dict[str, object]] = {
-    ("meshio._mesh", "topological_dimension"): {"wedge15": 3, "pyramid13": 3, "triangle7": 2},
-}
+# The dimensions of ordinary second-order cells that are missing from meshio's table
+_MISSING = {"wedge15": 3, "pyramid13": 3, "triangle7": 2}
 
 
 def is_meshio_mesh(given: object) -> bool:
@@ -29,9 +27,8 @@ def quiet_meshio(failure: str, remedy: str) -> Iterator[ModuleType]:
         import meshio
     except ImportError as error:
         raise InputError(f"This format needs meshio, which cannot be imported ({error}). Run scripts/setup.") from None
-    for (module, name), entries in _MISSING.items():
-        table = getattr(sys.modules.get(module), name, {})
-        table.update(entries | table)
+    dimensions = getattr(sys.modules.get("meshio._mesh"), "topological_dimension", {})
+    dimensions.update(_MISSING | dimensions)
     chatter = io.StringIO()
     try:
         with contextlib.redirect_stdout(chatter), contextlib.redirect_stderr(chatter), warnings.catch_warnings():
