@@ -29,7 +29,7 @@ def open_image(path: Path, array: object, memory: float) -> Source:
         advice = next((text for ends, text in _ADVICE.items() if name.endswith(ends)), "Convert it to one of these.")
         raise InputError(f"{path} is not a NIfTI, MGZ, .npz or netCDF file, by its name. {advice}")
     if name.endswith(nifti.SUFFIXES):
-        nifti.import_nibabel()
+        nifti.import_nibabel()  # here, so that its absence is not reported as a fault of the file
         reader: Callable[[Path, object], Source] = nifti.open_nifti
     else:
         reader = open_npz if name.endswith(".npz") else netcdf.open_netcdf

@@ -1,1 +1,1 @@
-"""Polygon meshes: reading, repair, generation, geometry and partition."""
+"""Meshes of polygons and polyhedra: reading, repair, generation, geometry, partition and refinement."""

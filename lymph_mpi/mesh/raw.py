@@ -81,7 +81,7 @@ class RawMesh:
             self.repairs.append(f"{verb} {counted(count, thing)}{more}")
 
     def note_faceless(self, tag: Tag, things: str) -> None:
-        """Of a group that a user may well take for a boundary."""
+        """Record that a group of points or lines is no boundary, for a case that names it as one."""
         for label in dict.fromkeys(str(label) for label in (tag.name, tag.number) if label is not None):
             message = (
                 f"The mesh file's group '{label}' has only {things}, which make up no face of this "

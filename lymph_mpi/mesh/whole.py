@@ -24,12 +24,12 @@ class Group:
 
 
 class Caveat(NamedTuple):
-    """What to say to a case whose `key`, 'on' or 'regions', holds this label."""
+    """A message about one of a file's groups, for a case that names its `label` under `key`: 'on' or 'regions'."""
 
     key: str
     label: str
     message: str
-    is_missing: bool = False  # then it is why the mesh has no such group, and otherwise a warning about the one it has
+    is_missing: bool = False  # whether it explains why the mesh lacks the group. Otherwise it is a warning
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,7 @@ def _mean_direction(values: Array, parts: Array, weights: Array, dimension: int)
     ]
     if dimension == 3:
         return axes
-    # Stored runs on polygons know their mesh by the plain mean, which is right where the signs agree.
+    # Where the signs agree, polygons keep the plain mean: the fingerprints of stored runs were made from it.
     return np.where(np.bincount(parts, (values * axes[parts]).sum(axis=1) < 0)[:, None] > 0, axes, plain)
 
 

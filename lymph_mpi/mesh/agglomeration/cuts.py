@@ -51,20 +51,22 @@ def _in_stages(cut: Cut, cells: Cells, count: int, random: np.random.Generator) 
     return parts
 
 
+def _is_connected(cells: Cells) -> bool:
+    size = len(cells.middles)
+    return not lowest_connected(size, np.repeat(np.arange(size), np.diff(cells.starts)), cells.neighbours).any()
+
+
 def _metis(cells: Cells, count: int, random: np.random.Generator) -> Array:
     import pymetis
 
     options, size = pymetis.Options(seed=int(random.integers(2**31 - 1))), len(cells.middles)
-    # Bisection leaves many parts of a volume in several pieces. The other way needs a connected graph, and room.
-    whole = cells.middles.shape[1] == 3 and 2 < count < size / 4
-    if (
-        whole := whole
-        and not lowest_connected(size, np.repeat(np.arange(size), np.diff(cells.starts)), cells.neighbours).any()
-    ):
+    # Bisection leaves many parts of a volume in several pieces. K-way cuts need a connected graph, and room.
+    k_way = cells.middles.shape[1] == 3 and 2 < count < size / 4 and _is_connected(cells)
+    if k_way:
         options.contig = True
     graph = pymetis.CSRAdjacency(cells.starts, cells.neighbours)
     found = pymetis.part_graph(
-        count, graph, vweights=cells.weights, eweights=cells.costs, recursive=not whole, options=options
+        count, graph, vweights=cells.weights, eweights=cells.costs, recursive=not k_way, options=options
     )
     return np.array(found[1])
 
@@ -81,7 +83,7 @@ def _k_means(cells: Cells, count: int, random: np.random.Generator) -> Array:
 
 
 def by_metis(cells: Cells, count: int, random: np.random.Generator) -> Array:
-    """Polygons are cut in one go, as ever: a seed has to keep giving the same ones."""
+    """Polygons are not cut in stages, because a seed has to give the same ones in every release."""
     return _metis(cells, count, random) if cells.middles.shape[1] == 2 else _in_stages(_metis, cells, count, random)
 
 

@@ -118,7 +118,10 @@ class LocalMesh:
 
     @cached_property
     def parts(self) -> tuple[Array, Array]:
-        """Each cell's volume, boundary and contact with each neighbour, numbered: their cells, and each side's part."""
+        """The parts that a diagonal block is the sum of: the cell of each (parts,), and the part of each side (sides,).
+
+        First come the volumes of the owned cells, then the boundaries of all cells, then the two sides of each pair.
+        """
         part = self.owned + self.side_cell
         part[self.face_sides] = self.owned + self.count + 2 * self.pairs[1][:, None] + np.arange(2)
         return np.concatenate([np.arange(self.owned), np.arange(self.count), self.pairs[0].ravel()]), part

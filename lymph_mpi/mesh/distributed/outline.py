@@ -9,9 +9,9 @@ _MOST = 500
 
 
 def on_curves(mesh: LocalMesh, sides: Array) -> Array:
-    """(sides,): whether a normal differs from another, on any rank, by less than at a corner. Collective.
+    """(sides,): whether each stands in for a part of a curve. Collective.
 
-    A curve has at least three such normals.
+    Its normal then differs from another's, on any rank, by about 1 to 40 degrees, and at least three normals do so.
     """
     own, places = np.unique(np.round(mesh.geometry.side_normal[sides], 2) + 0.0, axis=0, return_inverse=True)
     normals = np.unique(np.concatenate(mesh.comm.allgather(own[:_MOST])), axis=0)[:_MOST]
@@ -24,7 +24,7 @@ def on_curves(mesh: LocalMesh, sides: Array) -> Array:
 
 
 def is_curved(mesh: LocalMesh, sides: Array) -> bool:
-    """Collective."""
+    """Whether any of the sides, on any rank, stands in for a part of a curve. Collective."""
     return mesh.comm.any(on_curves(mesh, sides).any())
 
 

@@ -13,7 +13,7 @@ def cell_costs(unknowns: Array) -> Array:
 
 
 def owned_costs(geometry: Geometry, unknowns: Array) -> Array:
-    """The same for the first cells of a geometry. Polyhedra differ too much in faces and points for one formula."""
+    """(owned cells,), from their unknowns. The cost of a polyhedron also depends on its neighbours and points."""
     if geometry.dimension == 2:
         return cell_costs(unknowns)
     blocks, patches = 1 + geometry.neighbour_counts[: len(unknowns)], geometry.patch_counts[: len(unknowns)]

@@ -61,7 +61,7 @@ class Catalogue:
         return f"{ARRAY}{list(self.arrays).index(name)}" if name in self.arrays else name.rstrip("_")
 
     def array_name(self, column: str) -> str:
-        """Under which formulas can read any other column as they read a cell array."""
+        """The name under which formulas read a column that is no cell array. `array_column` is its inverse."""
         return self.array_name(f"{column}_") if column in self.arrays else column
 
     def region_codes(self, names: Iterable[object], key: str) -> tuple[int, ...] | None:
@@ -116,7 +116,7 @@ def _digest(*columns: Array) -> str:
 
 
 def _leading_digits(values: Array) -> Array:
-    """Those that are the same on every machine."""
+    """Integers from about six digits of the largest value, so that round-off does not change a fingerprint."""
     unit = np.frexp(np.pi * np.abs(values[np.isfinite(values)]).max(initial=0))[1]
     return np.append(np.rint(np.nan_to_num(np.ldexp(values, -unit), posinf=2, neginf=2) * 1e6 / np.pi), unit).astype(
         np.int64

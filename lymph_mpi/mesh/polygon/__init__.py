@@ -1,1 +1,1 @@
-"""Polygon meshes in one process: repair, generation, agglomeration and measures."""
+"""Polygon meshes in one process: repair, generation and measures."""

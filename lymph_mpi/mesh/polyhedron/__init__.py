@@ -1,1 +1,1 @@
-"""Meshes of polyhedra: their repair, generation, agglomeration and measures."""
+"""Meshes of polyhedra: their repair, generation and measures."""

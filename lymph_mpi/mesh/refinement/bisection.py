@@ -15,7 +15,7 @@ from lymph_mpi.parallel.tables import Ragged, Table, join, take
 
 _NEAR_CORNER = 0.04  # of the cell's extent: a cut that passes a corner more closely goes through it
 _CRUMB = 0.1  # of the cell's measure: a smaller part that a cut would break off stays attached
-_LAYER = 0.05  # the second longest extent's square over the longest's, in the metric
+_LAYER = 0.05  # a cell is in a layer if (second longest extent / longest extent)², in the metric, is below this
 # Breaks the ties of round cells, and lies along no edge or diagonal of a regular one.
 _BIAS = np.array([1.003, 1.0013, 1.0])
 _PATCH_EDGES = {
@@ -37,10 +37,10 @@ def _principal_normals(moments: Array, metric: Array) -> Array:
 
 
 def _planes(cells: Table, metric: Array) -> tuple[Array, Array]:
-    """The normals (cells, dimension) of cuts through the centroids, and which cells are one patch.
+    """The normals (cells, dimension) of cuts through the centroids, and which of them halve an edge.
 
-    Such a cell has its longest edge halved. A simplex then gives simplices, and a brick bricks, which cost least.
-    But no simplices lie flat along a layer, so there one is cut like any other cell.
+    A cell of one patch has its longest edge halved. Simplices and bricks, which cost least, then keep their kind.
+    In a layer a simplex is cut like any other cell, because halving its edges would give no cuts along the layer.
     """
     frames, patches = cells["frame"], cells["patch_corners"]
     inverse = np.linalg.inv(frames)

@@ -38,7 +38,7 @@ def fine_columns(mesh: Mesh, table: Table) -> Table:
     members |= {"measure": cells["measure"][order], "centroid": cells["centroid"][order]}
     for number, shape in enumerate(catalogue.point_arrays.values()):
         members[f"{FIT}{number}"] = members[f"{FIT}{number}"].reshape(-1, *shape)
-    # Only the whole array can tell.
+    # Whether an array holds directions depends on all its rows, so that is decided here and travels with the cells.
     directions = [holds_directions(name, values) for name, values in fine.cell_arrays.items()]
     columns = {"directions": np.tile(np.array([*directions, False]), (mesh.cell_count, 1))}
     return columns | pieces.columns() | _nested_members(members, pieces)

@@ -36,7 +36,8 @@ from lymph_mpi.mesh.refinement.stitching import SIDE_COLUMNS, Contacts, sides_of
 from lymph_mpi.mesh.refinement.walls import side_walls
 from lymph_mpi.parallel.tables import Fetch, Ragged, Table, join, take
 
-# Of a cell's coordinates, or of a hundredth of the mesh. Round-off then moves its corners by a millionth of its width.
+# The least width of a cell that may split, over its largest coordinate plus a hundredth of the mesh's size.
+# Round-off then moves its corners by a millionth of its width.
 _NARROWEST = 1e-10
 
 

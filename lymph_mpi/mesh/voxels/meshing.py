@@ -16,7 +16,7 @@ from lymph_mpi.mesh.voxels.pieces import connected_pieces, contacts, without_spe
 from lymph_mpi.mesh.voxels.polyhedra import polyhedra_of
 from lymph_mpi.mesh.whole import Group, Mesh
 
-_BLOCKS_ACROSS = 2  # a cell. With more, cells are rounder, and have more faces and patches
+_BLOCKS_ACROSS = 2  # blocks of voxels across one cell. With more, cells are rounder, and have more faces and patches
 _ON_PLANE = 1e-6  # of a voxel
 
 

@@ -19,9 +19,10 @@ _SUFFIXES = {
     "wkt": (".wkt",),
     "ansys": (".msh",),  # if it is not Gmsh's
 }
+# We read the first four ourselves, and meshio only writes them.
 FORMATS = {suffix: name for name, suffixes in _SUFFIXES.items() for suffix in suffixes}
 _ONLY_READ = ("cgns", "h5m", "hmf", "mdpa", "ugrid", "wkt")  # its writers for these lose or fail on cells
-# It also writes formats that we read ourselves.
+# It writes these further formats too, which we also read ourselves.
 WRITTEN = {suffix: name for suffix, name in FORMATS.items() if name not in _ONLY_READ} | {
     ".msh": "gmsh22",
     ".xdmf": "xdmf",
