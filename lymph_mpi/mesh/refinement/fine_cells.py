@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from lymph_mpi.expressions.variables import COORDINATES
 from lymph_mpi.mesh.agglomeration.averages import holds_directions, mean_by_part
 from lymph_mpi.mesh.distributed.table import ARRAY, FIT, FIT_ORIGIN, tabulate
 from lymph_mpi.mesh.geometry.registry import GEOMETRIES
+from lymph_mpi.mesh.periodic import with_periodic_axes
 from lymph_mpi.mesh.point_fits import PointFits, fit_parts
 from lymph_mpi.mesh.refinement.columns import FINE, nested
 from lymph_mpi.mesh.refinement.pieces import Pieces
@@ -24,6 +26,8 @@ def fine_columns(mesh: Mesh, table: Table) -> Table:
     if mesh.fine_cells is None:
         return {}
     fine, parts = mesh.fine_cells
+    # The sides of an image's mesh are joined after agglomeration, and the walls come from the fine cells.
+    fine = with_periodic_axes(fine, [COORDINATES[k] for k in mesh.periodic_axes if k not in fine.periodic_axes])
     catalogue, cells = tabulate(fine)
     cells = GEOMETRIES[mesh.dimension].completed(cells)
     row = np.argsort(table["number"])[parts[cells["number"]]]
@@ -34,7 +38,7 @@ def fine_columns(mesh: Mesh, table: Table) -> Table:
     members |= {"measure": cells["measure"][order], "centroid": cells["centroid"][order]}
     for number, shape in enumerate(catalogue.point_arrays.values()):
         members[f"{FIT}{number}"] = members[f"{FIT}{number}"].reshape(-1, *shape)
-    # Only the whole array can tell.
+    # Whether an array holds directions depends on all its rows, so that is decided here and travels with the cells.
     directions = [holds_directions(name, values) for name, values in fine.cell_arrays.items()]
     columns = {"directions": np.tile(np.array([*directions, False]), (mesh.cell_count, 1))}
     return columns | pieces.columns() | _nested_members(members, pieces)
