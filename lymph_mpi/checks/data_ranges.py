@@ -8,7 +8,7 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.data.time_rule import TimeRule
 from lymph_mpi.doubts import Doubts
 from lymph_mpi.kernels.instant import Instant, TimeAverage
-from lymph_mpi.model.parameters import value_label
+from lymph_mpi.model.parameters import key_for, value_label
 from lymph_mpi.model.rates import reacts
 from lymph_mpi.model.structure import is_vetted
 from lymph_mpi.problem.discretisation import Discretisation
@@ -31,10 +31,6 @@ def sample_times(discretisation: Discretisation, until: float) -> list[float]:
     return sorted(set(times))
 
 
-def key_for(discretisation: Discretisation, key: str, name: str) -> str:
-    return f"{key}.{name}" if discretisation.problem.model.conditions_by_field else key
-
-
 def only_diffuses(discretisation: Discretisation, name: str) -> bool:
     """Whether a field has no reaction, source or flow within the body. Collective."""
     model, problem = discretisation.problem.model, discretisation.problem
@@ -42,7 +38,7 @@ def only_diffuses(discretisation: Discretisation, name: str) -> bool:
         return False
     if reacts(model) and not model.conditions_by_field:
         return False
-    keys = [key_for(discretisation, key, name) for key in ("rate", "reaction", "source", "velocity")]
+    keys = [key_for(key, name, model.conditions_by_field) for key in ("rate", "reaction", "source", "velocity")]
     terms = (
         value
         for table in discretisation.binding.materials.tables
@@ -56,7 +52,8 @@ def boundary_range(discretisation: Discretisation, name: str, until: float) -> A
     """The negated lowest and the highest of its fixed and ambient values; None if it has an inflow. Collective."""
     assembler, comm, found = discretisation.assembler, discretisation.comm, np.full(2, -np.inf)
     label = value_label(list(discretisation.space.ranks).index(name), name)
-    kind, film = (key_for(discretisation, key, name) for key in ("kind", "coefficient"))
+    by_field = discretisation.problem.model.conditions_by_field
+    kind, film = (key_for(key, name, by_field) for key in ("kind", "coefficient"))
     data = [table[key] for table in assembler.materials.tables for key in (label, film) if key in table]
     if comm.any(any(value.fields for value in data)):
         return None

@@ -42,6 +42,11 @@ class Condition:
     from_exact: bool = True  # whether data that are left out follow from [exact]
 
 
+def key_for(key: str, name: str, by_field: bool) -> str:
+    """The name of one field's parameter. `by_field` is the model's `conditions_by_field`."""
+    return f"{key}.{name}" if by_field else key
+
+
 def value_label(position: int, key: str) -> str:
     """The name by which kernels read an entry of a condition's `data`."""
     return f"value_{key}" if position else "value"

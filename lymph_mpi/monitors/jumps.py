@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.checks.data_ranges import key_for
 from lymph_mpi.checks.fixed_values import has_fixed_values, misfits
 from lymph_mpi.checks.places import FINER, name_of
 from lymph_mpi.doubts import Kind
 from lymph_mpi.kernels.materials import Values
+from lymph_mpi.model.parameters import key_for
 from lymph_mpi.monitors.looks import Look, Watch, median
 from lymph_mpi.space.modes import extremes, quotient
 from lymph_mpi.stepping.roles import Saved
@@ -73,10 +73,11 @@ class Jumps(Watch):
     def _at_fixed_values(self, state: State, spans: Array) -> list[tuple[float, str]]:
         """Likewise, but the mean over the faces. No mesh follows given values that jump at a corner."""
         discretisation, mesh = state.discretisation, state.discretisation.mesh
+        by_field = discretisation.problem.model.conditions_by_field
 
         def counts(table: Values, name: str) -> bool:
             """A value that a flow leaves through, or that does not diffuse, is rightly missed."""
-            velocity, diffusivity = (table.get(key_for(discretisation, k, name)) for k in ("velocity", "diffusivity"))
+            velocity, diffusivity = (table.get(key_for(k, name, by_field)) for k in ("velocity", "diffusivity"))
             return (velocity is None or velocity.is_zero) and not (diffusivity is None or diffusivity.is_zero)
 
         missed, areas = misfits(discretisation, state.solution, state.instant(), np.abs, counts)

@@ -10,6 +10,7 @@ from lymph_mpi.expressions.means import mean_between
 from lymph_mpi.expressions.variables import Solution
 from lymph_mpi.kernels.instant import Instant
 from lymph_mpi.kernels.materials import Values
+from lymph_mpi.model.parameters import key_for
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.space.field import Field
 
@@ -26,7 +27,7 @@ class Storage:
     def __init__(self, discretisation: Discretisation) -> None:
         model, space = discretisation.problem.model, discretisation.space
         self._tables = discretisation.binding.materials.tables
-        self._keys = {name: f"capacity.{name}" if model.conditions_by_field else "capacity" for name in model.fields}
+        self._keys = {name: key_for("capacity", name, model.conditions_by_field) for name in model.fields}
         read = [(n, t[key].fields) for t in self._tables for n, key in self._keys.items() if key in t]
         self.is_nonlinear = discretisation.comm.any(any(name in fields for name, fields in read))
         self.couples = self.is_nonlinear and discretisation.comm.any(any(fields - {name} for name, fields in read))

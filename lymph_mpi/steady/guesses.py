@@ -8,7 +8,7 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.kernels.arguments import Side
 from lymph_mpi.kernels.forms import Form
-from lymph_mpi.model.parameters import value_label
+from lymph_mpi.model.parameters import key_for, value_label
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.space.field import Field
 
@@ -42,7 +42,7 @@ def _balance(discretisation: Discretisation, name: str) -> float:
     if not model.keeps_sign:
         return 0.0
     names = [*model.fields, *model.local_fields]
-    robin = f"coefficient.{name}" if model.conditions_by_field else "coefficient"
+    robin = key_for("coefficient", name, model.conditions_by_field)
     if len(names) > 1 and not mesh.comm.any(any(robin in table for table in assembler.materials.tables)):
         return 0.0
     gains = np.zeros(len(_LEVELS))
