@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.checks.fixed_values import has_fixed_values, misfits
 from lymph_mpi.checks.places import FINER, name_of
 from lymph_mpi.doubts import Kind
 from lymph_mpi.kernels.materials import Values
 from lymph_mpi.model.parameters import key_for
 from lymph_mpi.monitors.looks import Look, Watch, median
+from lymph_mpi.problem.fixed_values import has_fixed_values, misfits
 from lymph_mpi.space.modes import extremes, quotient
 from lymph_mpi.stepping.roles import Saved
 from lymph_mpi.stepping.state import State, Step

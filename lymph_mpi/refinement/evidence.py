@@ -9,8 +9,8 @@ from lymph_mpi.adaptivity.equation import CellTerms, Equation
 from lymph_mpi.adaptivity.indicator import Indicator
 from lymph_mpi.adaptivity.jumps import FaceTraces
 from lymph_mpi.arrays import Array, offsets_of
-from lymph_mpi.checks.fixed_values import has_fixed_values, misfits
 from lymph_mpi.problem.discretisation import Discretisation
+from lymph_mpi.problem.fixed_values import has_fixed_values, misfits
 from lymph_mpi.problem.norms import dg_squares
 from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.refinement import sensitivity

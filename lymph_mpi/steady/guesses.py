@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from lymph_mpi.arrays import Array
 from lymph_mpi.expressions.coefficient import Coefficient
-from lymph_mpi.kernels.arguments import Side
-from lymph_mpi.kernels.forms import Form
+from lymph_mpi.kernels.instant import START
 from lymph_mpi.model.parameters import key_for, value_label
 from lymph_mpi.problem.discretisation import Discretisation
+from lymph_mpi.problem.fixed_values import has_fixed_values, misfits
 from lymph_mpi.space.field import Field
 
 _LEVELS = 10.0 ** np.arange(-12, 12.1, 0.5)  # at which a balance is looked for
@@ -26,14 +25,15 @@ def first_guesses(discretisation: Discretisation) -> dict[str, Coefficient]:
 
 
 def _mean_fixed_value(discretisation: Discretisation, name: str) -> float | None:
-    def sums(face: Side) -> list[Array] | None:
-        return [face["fixed"] + 0 * face.measure, 1 + 0 * face.measure] if face.has("fixed") else None
-
-    tables = discretisation.binding.materials.tables
-    tables = [t | {"fixed": value} if (value := t.get("held values", {}).get(name)) else t for t in tables]
-    parts = discretisation.assembler.integrals(Form(boundary=sums), terms=2, tables=tables)
-    total, measure = discretisation.comm.sum(parts.sum(axis=1))
-    return float(total / measure) if measure else None
+    """It is what a solution of zero falls short by. None if no face fixes the field."""
+    if not has_fixed_values(discretisation):
+        return None
+    space = discretisation.space
+    zero = Field(space, np.zeros(space.size))
+    by_cell = misfits(discretisation, zero, START, np.negative, lambda table, field: field == name)
+    position = list(space.ranks).index(name)
+    total, area = discretisation.comm.sum(np.array([sums[position].sum() for sums in by_cell]))
+    return float(total / area) if area else None
 
 
 def _balance(discretisation: Discretisation, name: str) -> float:

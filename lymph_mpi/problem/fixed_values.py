@@ -31,7 +31,8 @@ def misfits(
 ) -> tuple[Array, Array]:
     """(fields, owned cells): the integral of the misfit's `size` over the faces with values, and their area.
 
-    `counts` tells it of a boundary's coefficients and a field. Collective.
+    The misfit is the solution less the value. `counts(table, name)` says whether to take a field on the faces that have
+    these coefficients. Collective.
     """
     names, tables = list(solution.space.ranks), discretisation.binding.materials.tables
     held = [{f"fixed {k}": v for k, v in table.get("held values", {}).items() if counts(table, k)} for table in tables]
