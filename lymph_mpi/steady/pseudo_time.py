@@ -11,7 +11,7 @@ from lymph_mpi.parallel.failure import mark_shared
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.modes import by_mode, cell_means, quotient
 from lymph_mpi.steady.scheme import SETTLED, NonlinearSteady, Stability, Verdict
-from lymph_mpi.steady.stability import uniform
+from lymph_mpi.steady.stability import fastest_rate, uniform
 from lymph_mpi.stepping.roles import Judge, Plan
 from lymph_mpi.stepping.state import Attempt, State, Step
 
@@ -139,11 +139,8 @@ class PseudoTime(Judge):
 
     def _begin(self, state: State) -> _March:
         """Its first step smooths the cells, and is too short for the reactions to do much."""
-        discretisation = state.discretisation
-        stiffness, mass = (
-            each.diagonal() for each in discretisation.operators("stiffness", "mass", at=state.instant())
-        )
-        diffusion = discretisation.comm.max(float(quotient(np.abs(stiffness), mass).max(initial=0)))
+        stiffness, mass = state.discretisation.operators("stiffness", "mass", at=state.instant())
+        diffusion = fastest_rate(stiffness, mass.diagonal())
         reaction, sizes = self._scheme.local_rates(state).fastest, _norms(state)
         length = 1 / (max(diffusion / 100, 10 * reaction) or 1)
         return _March(state, state, length, max(diffusion, reaction), 0 * sizes, sizes)

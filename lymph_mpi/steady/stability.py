@@ -7,6 +7,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
+from lymph_mpi.assembly.operator import LinearOperator
 from lymph_mpi.solvers.linear import Operator, noise
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.modes import by_mode, cell_means, quotient
@@ -21,8 +22,8 @@ class Mode(NamedTuple):
     shape: Array
 
 
-def fastest_rate(matrix: BlockMatrix, mass: Array) -> float:
-    """`mass` is the diagonal. Collective."""
+def fastest_rate(matrix: BlockMatrix | LinearOperator, mass: Array) -> float:
+    """The largest ratio of the matrix's diagonal to `mass`, which is that of M. Collective."""
     return matrix.space.comm.max(float(quotient(np.abs(matrix.diagonal()), mass).max(initial=0)))
 
 
