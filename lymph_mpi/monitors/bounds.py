@@ -4,6 +4,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.checks.data_ranges import boundary_range, initial_range, only_diffuses
+from lymph_mpi.checks.field_ranges import LEAST_RANGE, swings, values_in
 from lymph_mpi.checks.places import FINER, place_of
 from lymph_mpi.doubts import Kind
 from lymph_mpi.space.field import Field
@@ -12,7 +13,6 @@ from lymph_mpi.stepping.roles import Monitor, Saved
 from lymph_mpi.stepping.state import State
 
 BEYOND = 0.05  # of that range
-_LEAST_RANGE = 1e-5  # of the field's size
 _NOTHING = np.full(2, -np.inf)  # ranges are the negated lowest value, and the highest
 
 
@@ -57,15 +57,12 @@ class Bounds(Monitor):
     def _outlier(state: State, field: Field, reach: Array) -> tuple[float, float, str] | None:
         """This rank's worst: how far it is beyond, its value and its place. Collective."""
         half = reach.sum() / 2
-        middle, limit = reach[1] - half, half + BEYOND * max(2 * half, _LEAST_RANGE * reach.max(), 1e-290)
-        means, sizes = cell_means(field)[:, 0], field.space.sizes[: field.space.mesh.owned]
-        swing = np.add.reduceat(np.abs(field.coefficients), field.space.offsets[: len(sizes)])
-        swing = sizes * (swing / np.sqrt(field.space.mesh.measure[: len(sizes)]) - np.abs(means))
+        middle, limit = reach[1] - half, half + BEYOND * max(2 * half, LEAST_RANGE * reach.max(), 1e-290)
+        sizes = field.space.sizes[: field.space.mesh.owned]
         assembler, found = state.discretisation.assembler, []
         with assembler.visiting():
-            suspects = np.flatnonzero(np.abs(means - middle) + swing > limit)
-            for batch in assembler.batcher.patches(suspects, assembler.method.extra_points):
-                values = (batch.table @ batch.coefficients(field))[..., 0]
+            suspects = np.flatnonzero(np.abs(cell_means(field)[:, 0] - middle) + sizes * swings(field) > limit)
+            for batch, values in values_in(suspects, field, assembler):
                 if (worst := (distances := np.abs(values - middle)).max()) > limit:
                     found.append(
                         (float(worst), float(values.flat[distances.argmax()]), place_of(batch, distances == worst))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.checks.field_ranges import LEAST_RANGE
 from lymph_mpi.checks.places import FINER, name_of
 from lymph_mpi.doubts import Kind
 from lymph_mpi.kernels.materials import Values
@@ -17,8 +18,7 @@ from lymph_mpi.stepping.state import State, Step
 
 LARGEST_JUMP = 0.05  # of a field's range
 _SPREAD = 1e-4  # of a jump: if its face has let less through so far, the field truly jumps there
-_LEAST_RANGE = 1e-5  # of a field's size; and of the largest field's, for one that may be all round-off:
-_ROUND_OFF = 1e-10
+_ROUND_OFF = 1e-10  # of the largest field's size: the least range of a field without capacity, which may be all noise
 
 
 class Jumps(Watch):
@@ -42,7 +42,7 @@ class Jumps(Watch):
         self._reach = reach if self._reach is None else np.maximum(reach, self._reach)
         sizes = self._reach.max(axis=0)
         follows = np.isin(list(state.solution.space.ranks), state.discretisation.traits.algebraic.names)
-        least = _LEAST_RANGE * sizes + np.where(follows, _ROUND_OFF, 1e-3 * _ROUND_OFF) * sizes.max() + 1e-290
+        least = LEAST_RANGE * sizes + np.where(follows, _ROUND_OFF, 1e-3 * _ROUND_OFF) * sizes.max() + 1e-290
         return np.maximum(self._reach.sum(axis=0), least)
 
     def _look(self, state: State, duration: float) -> None:

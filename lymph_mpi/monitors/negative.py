@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lymph_mpi.arrays import Array
+from lymph_mpi.checks.field_ranges import swings, values_in
 from lymph_mpi.checks.places import FINER, name_of, place_of
 from lymph_mpi.checks.signs import Signs
 from lymph_mpi.doubts import Kind
@@ -13,6 +13,7 @@ from lymph_mpi.errors import Divergence, RunError
 from lymph_mpi.model.model import Model
 from lymph_mpi.model.rates import reacts
 from lymph_mpi.space.field import Field
+from lymph_mpi.space.modes import cell_means
 from lymph_mpi.stepping.roles import Monitor, Saved
 from lymph_mpi.stepping.state import Attempt, State, Step
 
@@ -75,9 +76,8 @@ class NegativeValues(Monitor):
 
     @staticmethod
     def _has_negative_means(field: Field) -> bool:
-        mesh = field.space.mesh
-        means = field.coefficients[field.space.offsets[: mesh.owned]] / np.sqrt(mesh.measure[: mesh.owned])
-        below, above = mesh.comm.max(np.array([-means.min(initial=0), means.max(initial=0)]))
+        means = cell_means(field)
+        below, above = field.space.comm.max(np.array([-means.min(initial=0), means.max(initial=0)]))
         return bool(below > _DEPTH * above)
 
     def _limit(self, name: str, largest: float) -> float:
@@ -99,26 +99,21 @@ class NegativeValues(Monitor):
 
     def _of_polynomials(self, state: State, name: str, field: Field) -> tuple[float, str | None]:
         """Only cells whose coefficients allow an undershoot are searched."""
-        mesh, space, comm = field.space.mesh, field.space, field.space.comm
-        root, sizes, starts = (
-            np.sqrt(mesh.measure[: mesh.owned]),
-            space.sizes[: mesh.owned],
-            space.offsets[: mesh.owned],
-        )
+        mesh, comm = field.space.mesh, field.space.comm
+        sizes = field.space.sizes[: mesh.owned]
         with np.errstate(all="ignore"):
-            scaled = field.coefficients / np.repeat(root, sizes)
-            means: Array = scaled[starts]
-            swing = np.add.reduceat(np.abs(scaled), starts) - np.abs(means)
+            means = cell_means(field)[:, 0]
+        swing = swings(field)
         limit = self._limit(name, comm.max(float((means + swing / np.sqrt(sizes)).max(initial=0))))
         suspects = np.flatnonzero(means - np.sqrt(2 * sizes) * swing < limit)
         lowest, where, below, assembler = 0.0, None, 0.0, state.discretisation.assembler
         with assembler.visiting():
-            for batch in assembler.batcher.patches(suspects, assembler.method.extra_points):
-                values = (batch.table @ batch.coefficients(field))[..., 0]
+            for batch, values in values_in(suspects, field, assembler):
                 below -= float((np.minimum(values, 0) * batch.quadrature[1]).sum())
                 if values.min() < lowest:
                     lowest, where = float(values.min()), place_of(batch, values == values.min())
-        overall, (below, total) = comm.min(lowest), comm.sum(np.array([below, np.abs(means) @ root**2]))
+        overall = comm.min(lowest)
+        below, total = comm.sum(np.array([below, np.abs(means) @ mesh.measure[: mesh.owned]]))
         if overall < limit and below > _EXTENT * total:
             return overall, where if lowest == overall else None
         return 0.0, None

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from lymph_mpi.case.settings import Case
+from lymph_mpi.checks.field_ranges import LEAST_RANGE, amplitudes
 from lymph_mpi.checks.histories import Columns, Histories, distance
 from lymph_mpi.doubts import Kind
 from lymph_mpi.errors import LymphError
@@ -30,7 +31,6 @@ Others: TypeAlias = Mapping[str, Mapping[str, Columns]]  # histories by refineme
 FOLDER = "verifying"
 MATTERS = 0.05  # of a history's range
 _FAINT = 0.02  # of the highest seismogram: a lower one may be all noise
-_LEAST_RANGE = 1e-5  # of a field's size
 _ROUND_OFF = 1e-12  # a measure that changes less may be a total that is conserved at zero
 _REPORTED = ("probes", "integrals", "measures")
 _WORDS = {"degree": "another degree", "step": "shorter steps"}
@@ -151,11 +151,9 @@ def _sizes(state: State) -> dict[str, float]:
     comm, sizes = state.discretisation.comm, {}
     is_scalar = takes_changing_coefficients(state.discretisation.problem.model)
     for name, part in state.named().items():
-        mesh = part.space.mesh
-        scaled = part.coefficients / np.repeat(np.sqrt(mesh.measure[: mesh.owned]), part.space.sizes[: mesh.owned])
-        largest = comm.max(float(np.abs(scaled).max(initial=0)))
+        largest = comm.max(float(amplitudes(part).max(initial=0)))
         spread = comm.max(np.array(extremes(part))[:, 0] * [-1, 1]).sum() if is_scalar else largest
-        sizes[name] = max(float(spread), _LEAST_RANGE * largest)
+        sizes[name] = max(float(spread), LEAST_RANGE * largest)
     return sizes
 
 
