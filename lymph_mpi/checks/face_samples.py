@@ -1,7 +1,6 @@
 """The solution on both sides of a few points between each two neighbours. That is cheap enough to look at often."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 
@@ -49,7 +48,7 @@ class FaceSamples:
         points = points[:, :, [0, points.shape[2] // 2]]
         own_share = (mesh.face_cells[faces] < mesh.owned).mean(axis=1)
         weights = np.repeat((areas[pair[faces]] * own_share / 2)[:, None], 2, axis=1)
-        self._at = Instant()
+        self._kept: dict[str, list[Array]] = {}
         self.batches = list(discretisation.assembler.batcher.faces(faces, 0, blocks=True, given=(points, weights)))
 
     def values(self, field: Field) -> list[Array]:
@@ -69,34 +68,36 @@ class FaceSamples:
 
     def closing_rates(self, at: Instant) -> list[Array]:
         """For each batch (items, points, fields): about how fast a face closes a jump of a scalar field."""
-        self._at = at
-        return self._closing_rates
+        return self._up_to_date("closing rates", self._closing_rates, at)
 
-    @cached_property
-    def _closing_rates(self) -> list[Array]:
+    def penalties(self, at: Instant) -> list[Array]:
+        """For each batch (items, points, components, components): the stiffness's terms in the `values`."""
+        return self._up_to_date("penalties", self._penalties, at)
+
+    def _up_to_date(self, name: str, compute: Callable[[Instant], list[Array]], at: Instant) -> list[Array]:
+        """Computed once, unless the coefficients change."""
+        if name not in self._kept or self._discretisation.traits.dependence:
+            self._kept[name] = compute(at)
+        return self._kept[name]
+
+    def _closing_rates(self, at: Instant) -> list[Array]:
         discretisation, mesh = self._discretisation, self._discretisation.mesh
         space, count = discretisation.space, len(discretisation.space.ranks)
-        masses = discretisation.assembler.matrix(discretisation.forms["mass"], at=self._at).diagonal()
+        masses = discretisation.assembler.matrix(discretisation.forms["mass"], at=at).diagonal()
         own = by_mode(Field(space, masses))[space.offsets[: mesh.owned] // count] * mesh.diameter[: mesh.owned, None]
         stores, rates = mesh.with_ghosts({"stores": own})["stores"], []
-        for batch, terms in zip(self.batches, self._penalties, strict=True):
+        for batch, terms in zip(self.batches, self.penalties(at), strict=True):
             ties = np.abs(np.einsum("...ii->...i", terms))
             least = np.minimum(stores[batch.plus.cells], stores[batch.minus.cells])[:, None]
             rates.append(np.nan_to_num((ties[..., :count] + ties[..., count:]) / least))
         return rates
 
-    def penalties(self, at: Instant) -> list[Array]:
-        """For each batch (items, points, components, components): the stiffness's terms in those values."""
-        self._at = at
-        return self._penalties
+    def _penalties(self, at: Instant) -> list[Array]:
+        with self._discretisation.assembler.visiting(at):
+            return [self._terms_in_values(batch) for batch in self.batches]
 
-    @cached_property
-    def _penalties(self) -> list[Array]:
-        with self._discretisation.assembler.visiting(self._at):
-            return [terms for batch in self.batches for terms in self._terms_in_values(batch)]
-
-    def _terms_in_values(self, batch: FaceBatch) -> Iterator[Array]:
+    def _terms_in_values(self, batch: FaceBatch) -> Array:
         form, space = self._discretisation.forms["stiffness"], self._discretisation.space
         terms, jets = form.coefficients("interior", batch, space, 2) if form.interior else (None, 1)
         count = 2 * int(space.components[batch.plus.cells[0]])
-        yield np.zeros((1, 1, count, count)) if terms is None else terms[::jets, ::jets].transpose(2, 3, 0, 1).copy()
+        return np.zeros((1, 1, count, count)) if terms is None else terms[::jets, ::jets].transpose(2, 3, 0, 1).copy()

@@ -63,6 +63,13 @@ def test_a_jump_that_has_had_no_time_to_spread_is_true():
 
 
 @pytest.mark.mpi
+def test_a_jump_counts_once_a_diffusivity_has_switched_on():
+    case = quench(0, 4) | {"boundary": [], "initial": {"u": "300 + (x > 0.5)"}, "time": {"end": 1, "step": 0.02}}
+    (message,) = messages(case | {"material": [{"diffusivity": "1e-5*(t > 0.2)"}]})
+    assert "across faces" in message
+
+
+@pytest.mark.mpi
 def test_the_looks_before_a_restart_count(folder):
     assert lm.run(PULSE, folder, quiet=True, callback=lambda step, *_: step == 55).warnings == []
     (message,) = messages(PULSE, folder, resume=True)
