@@ -11,7 +11,8 @@ from lymph_mpi.checks.places import name_of
 from lymph_mpi.doubts import Kind
 from lymph_mpi.monitors.looks import Look, Watch, median
 from lymph_mpi.monitors.waves import Dispersion
-from lymph_mpi.stepping.roles import Saved
+from lymph_mpi.space.field import Field
+from lymph_mpi.stepping.roles import Saved, as_columns, from_columns
 from lymph_mpi.stepping.state import VELOCITY, State, Step
 from lymph_mpi.stepping.transfers import Transfer
 from lymph_mpi.waves.scheme import WaveScheme
@@ -23,6 +24,7 @@ _SMOOTHER = 2  # about how much less of a wave's displacement than of its veloci
 _SHOCK = 0.1  # of the strain energy in jumps, as behind a sudden load. That rings, however short the way
 _RESOLVED = 1e-4  # of the kinetic energy in the highest modes; below it the jumps do not count
 _ACTIVE = 0.01  # of the peak of the kinetic energy; below it the waves have gone
+_BEFORE = "_at_last_look"  # after the fields' names in a snapshot
 
 
 class _Energies(NamedTuple):
@@ -59,7 +61,7 @@ class ShortWaves(Watch):
         super().__init__(is_due)
         self._scheme, self._dispersion = scheme, dispersion
         self._highest: tuple[Array, Array] | None = None  # the unknowns that count, and their cells
-        self._before: Array | None = None  # the solution at the last look
+        self._before: Field | None = None  # the solution at the last look
         self._waiting: list[_OwnLook] = []  # explicit steps are too short for a further collective call
 
     def begin(self, state: State) -> None:
@@ -71,9 +73,10 @@ class ShortWaves(Watch):
         self._highest = self._before = None
 
     def _look(self, state: State, duration: float) -> None:
-        now, before, self._before = state.solution.coefficients, self._before, state.solution.coefficients
+        now, before = state.solution, self._before
+        self._before = now
         modes = self._in_highest_modes(state, state.levels[VELOCITY].coefficients)
-        moved = None if before is None else self._in_highest_modes(state, now - before)
+        moved = None if before is None else self._in_highest_modes(state, now.coefficients - before.coefficients)
         activity = state.figures["kinetic_energy"]
         self._waiting.append(_OwnLook(state.time, duration, activity, modes, moved, self._in_jumps(state)))
 
@@ -91,7 +94,17 @@ class ShortWaves(Watch):
 
     def save(self, state: State) -> Saved:
         self._add_up(state)
-        return super().save(state)
+        # Most snapshots fall on a look, and then need no second copy of the solution.
+        columns = as_columns(self._before, _BEFORE) if self._before and not self._has_looked_at(state) else {}
+        return Saved(super().save(state).record, columns)
+
+    def load(self, state: State, saved: Saved, case_changed: bool) -> None:
+        super().load(state, saved, case_changed)
+        stored = from_columns(saved.columns, state.solution.space, _BEFORE)
+        self._before = state.solution if self._has_looked_at(state) else stored
+
+    def _has_looked_at(self, state: State) -> bool:
+        return bool(self.looks) and self._last == state.time
 
     def _in_highest_modes(self, state: State, motion: Array) -> _Energies:
         space, mesh = state.solution.space, state.discretisation.mesh

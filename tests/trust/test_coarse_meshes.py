@@ -76,6 +76,19 @@ def test_the_looks_before_a_restart_count(folder):
     assert "too short for the mesh" in message and float(message.split("t = ")[1].split(":")[0]) <= 2.75
 
 
+@pytest.mark.parametrize("stop", [3, 10, 12], ids=["before any look", "at a look", "between looks"])
+def test_a_restart_does_not_change_the_looks(tmp_path, stop):
+    def shares(folder):
+        looks = lm.Snapshot(folder)._record["short_waves"]["looks"]
+        return [look[2] for look in looks["modes"]]
+
+    case = PULSE | {"time": PULSE["time"] | {"end": 1}}
+    lm.run(case, tmp_path / "whole", quiet=True)
+    lm.run(case, tmp_path / "cut", quiet=True, callback=lambda step, *_: step == stop)
+    lm.run(case, tmp_path / "cut", quiet=True, resume=True)
+    assert shares(tmp_path / "cut") == pytest.approx(shares(tmp_path / "whole"), rel=1e-8)
+
+
 def test_waves_that_the_mesh_resolves_draw_no_warning():
     assert messages(PULSE, overrides={"space.degree": 6}) == []
 
