@@ -1,15 +1,18 @@
 """Integrals, means and extremes of a formula in the fields."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lymph_mpi.arrays import Array, chunks, groups
 from lymph_mpi.assembly.batcher import Batches
+from lymph_mpi.assembly.block_matrix import add_at
+from lymph_mpi.expressions.calculus import derivative, is_linear_in
 from lymph_mpi.expressions.coefficient import Coefficient
-from lymph_mpi.expressions.graph import postorder
+from lymph_mpi.expressions.graph import postorder, substitute, variable
+from lymph_mpi.expressions.variables import COORDINATES, Solution
 from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.kernels.face_batches import SideBatch
 from lymph_mpi.measures.extremes import largest, points_on
@@ -17,6 +20,7 @@ from lymph_mpi.measures.observer import Observer
 from lymph_mpi.measures.place import Place
 
 _KEY = "measured formula"
+_TERMS = "measured terms"
 _POINTS = 20_000
 _DOUBTFUL = 0.05  # of the integral of the absolute value
 _POLYNOMIAL = ("constant", "variable", "add", "subtract", "multiply")
@@ -52,7 +56,32 @@ class _Formula:
         return self._assembler.visiting(self._observer.at, tables=self._tables)
 
 
+def _linear_terms(formula: Coefficient, words: list[str]) -> Coefficient | None:
+    """(1 + words, entries): the terms of  a + Σ b w.  None unless the formula is that, with a and b constant in time.
+
+    The words stay in, since a formula without fields is refused where it is not finite, and a measure only warns.
+    """
+    names = [Solution(word) for word in words]
+    if not all(is_linear_in(entry, name) for entry in formula.entries for name in names):
+        return None
+    offsets = [substitute(entry, dict.fromkeys(names, 0)) for entry in formula.entries]
+    slopes = [[derivative(entry, name) for entry in formula.entries] for name in names]
+    if any(part.changes for row in (offsets, *slopes) for part in row):
+        return None
+    terms = [[slope * variable(name) for slope in row] for name, row in zip(names, slopes, strict=True)]
+    return Coefficient.of(formula.name, [offsets, *terms])
+
+
+class _Functional(NamedTuple):
+    """Integrals that are linear in the fields' coefficients."""
+
+    constant: Array  # (entries + 1,): the sums if all fields are zero
+    weights: dict[str, tuple[Array, Array]]  # by word: places (n,) among the coefficients, and weights (entries, n)
+
+
 class Integral(_Formula):
+    """An agglomerate has thousands of points. So a formula that is linear in the fields visits them only once."""
+
     def __init__(self, observer: Observer, formula: Coefficient, place: Place) -> None:
         super().__init__(observer, formula, place)
         assembler, mesh = self._assembler, observer.space.mesh
@@ -64,24 +93,62 @@ class Integral(_Formula):
         self._make = make
         self._batches: Batches[Any] = Batches(partial(make, assembler.method.extra_points + 1), assembler.budget)
 
+    def _weights(self, batch: Any) -> Array:
+        """(items, points)."""
+        return batch.quadrature[1] * (self._shares[batch.numbers, None] if self._on_faces else 1)
+
     def _sums(self, batches: Iterable[Any]) -> Array:
-        """This rank's part of the integrals of the components, of their sizes together, and of 1."""
+        """This rank's part of the integrals of the components, of 1, and of the components' sizes together."""
         sums = np.zeros(len(self._formula.entries) + 2)
         with self._visiting():
             for batch in batches:
-                weights = batch.quadrature[1] * (self._shares[batch.numbers, None] if self._on_faces else 1)
+                weights = self._weights(batch)
                 terms = self._values(batch) * weights
-                sums += [*terms.sum(axis=(1, 2)), np.abs(terms).sum(), weights.sum()]
+                sums += [*terms.sum(axis=(1, 2)), weights.sum(), np.abs(terms).sum()]
         return sums
 
+    @cached_property
+    def _functional(self) -> _Functional | None:
+        """None if the formula has to be evaluated at the points each time."""
+        words = sorted(self._formula.fields)
+        stored = [found for word in words if (found := self._observer.stored(word))]
+        terms = _linear_terms(self._formula, words) if len(stored) == len(words) else None
+        if terms is None:
+            return None
+        assembler, count = self._assembler, len(self._formula.entries)
+        # Factors that are constant in each cell see only its constant mode, and need only one point.
+        is_level = not self._on_faces and terms.names.isdisjoint(COORDINATES)
+        at_points = Batches[Any](partial(self._make, assembler.method.extra_points + 1))
+        constant = np.zeros(count + 1)
+        vectors = [np.zeros((count, field.space.size)) for field, _ in stored]
+        with assembler.visiting(self._observer.at, tables=[table | {_TERMS: terms} for table in self._tables]):
+            for batch in assembler.batcher.whole_cells(self._items) if is_level else at_points:
+                weights = self._weights(batch)
+                ones = dict.fromkeys(words, np.ones((1, 1, len(weights), 1)))
+                offsets, *slopes = batch.formula(_TERMS, **ones)[:, :, 0, 0] * weights
+                constant += [*offsets.sum(axis=(1, 2)), weights.sum()]
+                for (field, component), vector, own in zip(stored, vectors, slopes, strict=True):
+                    by_mode = (
+                        own / np.sqrt(weights) if is_level else batch.against_basis(own.swapaxes(0, 1)).swapaxes(0, 1)
+                    )
+                    within = component + field.space.components[batch.cells[0]] * np.arange(by_mode.shape[2])
+                    for row, entries in zip(vector, by_mode, strict=True):
+                        add_at(row, field.space.offsets[batch.cells, None] + within, entries)
+        places = [np.flatnonzero(vector.any(axis=0)) for vector in vectors]
+        kept = zip(words, places, vectors, strict=True)
+        return _Functional(constant, {word: (own, vector[:, own]) for word, own, vector in kept})
+
     def own_sums(self) -> Array:
-        """An agglomerate has thousands of points, but the integral of a field is one coefficient."""
-        cells = self._items
-        found = [None if self._on_faces else self._observer.integrals(entry, cells) for entry in self._formula.entries]
-        known = [own for own in found if own is not None]
-        if len(known) < len(found):
-            return self._sums(self._batches)
-        return np.array([*np.sum(known, axis=1), np.abs(known).sum(), self._observer.space.mesh.measure[cells].sum()])
+        """This rank's part of the integrals of the components, and of 1."""
+        if self._functional is None:
+            return self._sums(self._batches)[:-1]
+        sums = self._functional.constant.copy()
+        for word, (places, weights) in self._functional.weights.items():
+            stored = self._observer.stored(word)
+            assert stored is not None
+            with np.errstate(all="ignore"):
+                sums[:-1] += weights @ stored[0].coefficients[places]
+        return sums
 
     def is_doubtful(self) -> bool:
         """Whether a finer rule disagrees."""
@@ -89,7 +156,7 @@ class Integral(_Formula):
             return False
         rules = self._batches, self._make(self._assembler.method.extra_points + 4)
         usual, finer = self._observer.space.comm.sum(np.array([self._sums(batches) for batches in rules]))
-        return bool(np.abs(finer - usual)[:-2].sum() > _DOUBTFUL * finer[-2])
+        return bool(np.abs(finer - usual)[:-2].sum() > _DOUBTFUL * finer[-1])
 
 
 class Extreme(_Formula):

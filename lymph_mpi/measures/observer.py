@@ -83,14 +83,10 @@ class Observer:
         values = {name: self._values(name, batch) for name in {name for name, _ in wanted.values()}}
         return {word: values[name][k] for word, (name, k) in wanted.items()}
 
-    def integrals(self, formula: Expression, cells: Array) -> Array | None:
-        """(cells,): of a formula that is just one of the fields, from the constant modes. Otherwise None."""
-        is_field = formula.op == "variable" and isinstance(formula.payload, Solution)
-        name, component = self._words[formula.payload.field] if is_field else ("", 0)
-        if name not in self._fields:
-            return None
-        field = self._fields[name]
-        return field.coefficients[field.space.offsets[cells] + component] * np.sqrt(self.space.mesh.measure[cells])
+    def stored(self, word: str) -> tuple[Field, int] | None:
+        """The field that a word names, and its component there. None if it is derived."""
+        name, component = self._words[word]
+        return (self._fields[name], component) if name in self._fields else None
 
     def derived_field(self, name: str, cells: Array | None = None) -> Field:
         """With a mask `cells`, it is right only there."""

@@ -102,7 +102,7 @@ class Measures(Monitor):
         for name, kind, subject, _ in self._measures if totals else ():
             value = totals[name]
             if kind in ("integral", "mean") and not isinstance(subject, str):
-                value = (value[:-2] / (value[-1] if kind == "mean" else 1)).reshape(subject.shape)
+                value = (value[:-1] / (value[-1] if kind == "mean" else 1)).reshape(subject.shape)
             values[name] = value[()]
         return values
 

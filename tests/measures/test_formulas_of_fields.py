@@ -57,6 +57,42 @@ def test_tagged_inner_faces():
         lm.run(known("x", heat={"flux": "u", "on": "line"}) | {"mesh": mesh}, quiet=True)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("place", [{}, {"where": "x < 0.5"}, {"on": "top"}])
+def test_linear_formulas_agree_with_their_values_at_the_points(place, monkeypatch):
+    formulas = [
+        "u_y",
+        "2*u_x - u_t_y + 1",
+        "(u_y - 1)*(x > 0.3)",
+        "x > 0.3",
+        "where(y > 0.4, x*u_x, u_y)",
+        ["u_x*y", 2],
+    ]
+    formulas += ["u_x*u_y", "t*u_x", "abs(u_y - 0.5)", "u_x*(u_y > 0.5)", "stress_xx"]  # these need the points
+    case = {
+        "model": "waves",
+        "mesh": {"voronoi": 8},
+        "material": {"medium": "elastic", "density": 1, "vp": 2, "vs": 1},
+        "initial": {"u": ["x*y", "x + y^2"], "u_t": ["y", "x^2"]},
+        "space": {"degree": "2 + (x > 0.5)"},
+        "time": {"end": 0.02, "step": 0.01},
+        "measure": [{"name": f"m{k}", "mean": formula} | place for k, formula in enumerate(formulas)],
+    }
+    found = lm.run(case, quiet=True).summary["measures"]
+    monkeypatch.setattr("lymph_mpi.measures.formulas._linear_terms", lambda *_: None)
+    for name, value in lm.run(case, quiet=True).summary["measures"].items():
+        assert found[name] == pytest.approx(value, rel=1e-11), name
+
+
+def test_a_linear_formula_is_not_evaluated_in_each_step(tmp_path, monkeypatch):
+    monkeypatch.setattr("lymph_mpi.measures.formulas.Integral.is_doubtful", lambda _: False)
+    monkeypatch.delattr("lymph_mpi.measures.formulas.Integral._sums")
+    case = known("x + t", upper={"integral": "u*(y > 0.5)"}) | {"model": "heat", "time": {"end": 1, "step": 0.5}}
+    lm.run(case | {"output": {"formats": ["csv"]}}, tmp_path, quiet=True)
+    rows = csv.DictReader((tmp_path / "history.csv").read_text().splitlines())
+    assert [float(row["measure_upper"]) for row in rows] == pytest.approx([0.25, 0.5, 0.75])
+
+
 def test_names_stay_text_and_time_is_followed(tmp_path):
     names = ["=1+1", 'a,"b";@c', "time", "<$x^$>"]
     case = known("x + t", **{name: {"mean": "u - t^2"} for name in names})
@@ -69,8 +105,9 @@ def test_names_stay_text_and_time_is_followed(tmp_path):
     assert (tmp_path / "history.png").exists()
 
 
-def test_a_measure_that_is_no_number_warns():
-    result = lm.run(known("x", root={"max": "sqrt(u - 0.5)"}), quiet=True)
+@pytest.mark.parametrize("keys", [{"max": "sqrt(u - 0.5)"}, {"integral": "u*sqrt(x - 0.5)"}])
+def test_a_measure_that_is_no_number_warns(keys):
+    result = lm.run(known("x", root=keys), quiet=True)
     assert result.summary["measures"] == {"root": None} and "'root'" in result.warnings[0]["message"]
 
 
