@@ -54,7 +54,7 @@ class Rates:
 
     def local_equations(self, values: Sequence[Array], cell: Cell) -> list[tuple[Array, Array]]:
         """Of a model without `rates`."""
-        u: Any = values[0] if self.count == 1 else tuple(values[: self.count])
+        u, _ = self._split(values)
         equations = self.model.local_equations(u, cell)
         return [equations[name] for name in self.model.local_fields]
 

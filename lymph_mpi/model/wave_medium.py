@@ -32,7 +32,12 @@ class WaveMedium(Model[Unknown]):
     @property
     def response(self) -> str:
         """How the names of the derived parameters that the kernels read begin."""
-        return "lossy " if self.lossy else "instant " if self.attenuation else ""
+        return "lossy " if self.lossy else self.whole_response
+
+    @property
+    def whole_response(self) -> str:
+        """The `response` of the whole medium, for its lossy part too."""
+        return "instant " if self.attenuation else ""
 
     def lossy_part(self) -> Model[Any]:
         """Its stiffness is that of M_Q in a solid, and its mass that of J_Q in a fluid."""
@@ -52,6 +57,9 @@ class WaveMedium(Model[Unknown]):
     def face_weight(self, side: Side) -> Array:
         """The k of `average(flux, k)` in the interior kernel."""
         raise NotImplementedError
+
+    def face_weights(self, face: Face) -> Pair[Array]:
+        return Pair(self.face_weight(face.plus), self.face_weight(face.minus))
 
     def continuous_factor(self, side: Side) -> Array | float:
         """The field times this is what the interior kernel keeps from jumping."""

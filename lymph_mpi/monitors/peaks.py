@@ -3,7 +3,7 @@
 It is followed at nodes in each cell, to which a polynomial is fitted for the output, and exactly at the probes.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +13,9 @@ from lymph_mpi.arrays import Array, chunks, groups
 from lymph_mpi.arrival.nodes import fitted, spread_nodes, values_at
 from lymph_mpi.assembly.scalar_blocks import ScalarBlocks, Terms
 from lymph_mpi.compiled.machine import Machine
-from lymph_mpi.errors import InputError, suggestion
+from lymph_mpi.errors import InputError
+from lymph_mpi.monitors.passages import Fields, chosen_field
 from lymph_mpi.parallel.tables import Table
-from lymph_mpi.space.components import component_names
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.located import Located
 from lymph_mpi.space.norm_field import NormField
@@ -29,18 +29,10 @@ _HIGHEST = {2: 8, 3: 5}  # degree of the fit, by dimension
 
 def _chosen(key: str, fields: Mapping[str, Field]) -> tuple[str, str, int | None]:
     """The name as it is spelt, its field, and its component if it is one."""
-    known: dict[str, tuple[str, int | None]] = {}
-    for name, field in fields.items():
-        rank = max(field.space.ranks.values())
-        for component, axes in enumerate(component_names(rank, field.space.mesh.dimension) if rank else ()):
-            known[f"{name}_{axes}"] = name, component
-    known |= {name: (name, None) for name in fields}
-    found = [key] if key in known else [name for name in known if name.lower() == str(key).strip().lower()]
-    if len(found) != 1:
-        raise InputError(f"output.peaks: the model has no field '{key}'. {suggestion(str(key), sorted(known))}")
-    if f"peak_{found[0]}" in fields:
-        raise InputError(f"output.peaks needs the name peak_{found[0]}, which a field has. Rename that.")
-    return found[0], *known[found[0]]
+    spelt, name, component = chosen_field("output.peaks", key.strip(), fields)
+    if f"peak_{spelt}" in fields:
+        raise InputError(f"output.peaks needs the name peak_{spelt}, which a field has. Rename that.")
+    return spelt, name, None if spelt == name else component
 
 
 def _polynomial(field: Field) -> Field:
@@ -85,7 +77,7 @@ class _Peak:
 class Peaks(Monitor):
     """`fields` gives all that a state has."""
 
-    def __init__(self, keys: Sequence[str], fields: Callable[[State], Mapping[str, Field]], probes: Array) -> None:
+    def __init__(self, keys: Sequence[str], fields: Fields, probes: Array) -> None:
         self._keys, self._all_fields, self._probes = keys, fields, probes
         self._peaks: list[_Peak] = []
         self._saved: Saved | None = None  # what is known from before, until there is a state on its cells

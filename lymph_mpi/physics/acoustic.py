@@ -75,7 +75,7 @@ class Acoustic(WaveMedium[Function]):
         return cell.density * dot(flow(u, cell), flow(v, cell))
 
     def interior(self, u: Pair[Function], v: Pair[Function], face: Face) -> Array:
-        k = Pair(self.face_weight(face.plus), self.face_weight(face.minus))
+        k = self.face_weights(face)
 
         def flux_and_jump(w: Pair[Function]) -> tuple[Array, Array]:
             flux = dot(average(Pair(flow(w.plus, face.plus), flow(w.minus, face.minus)), k), face.normal)

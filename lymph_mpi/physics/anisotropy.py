@@ -8,6 +8,7 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.errors import InputError
 from lymph_mpi.model.model import Fineness
+from lymph_mpi.physics.voigt import eigenvalues
 
 
 def along_fibres(given: Mapping[str, Any]) -> Array:
@@ -34,7 +35,7 @@ def leaks_across(diffusivity: Array, fineness: Fineness) -> Iterator[tuple[Array
     diagonal = np.einsum("ii...->i...", diffusivity)
     oblique = np.abs(diffusivity).sum(axis=(0, 1)) > (1 + 1e-9) * np.abs(diagonal).sum(axis=0)
     if oblique.any():
-        diagonal = np.moveaxis(np.linalg.eigvalsh(np.moveaxis(diffusivity, (0, 1), (-2, -1))), -1, 0)
+        diagonal = eigenvalues(diffusivity)
     weak, strong = np.maximum(diagonal.min(axis=0), 0), diagonal.max(axis=0)
     leaks = (strong > 1e3 * weak) & (strong * fineness.size ** (2.0 * fineness.degree) > 0.5 * weak + 1e-9 * strong)
     yield (

@@ -82,10 +82,7 @@ class Antiplane(WaveMedium[Function]):
         return np.sqrt(eigenvalues(cell.rigidity)[-1] / cell.density)
 
     def face_weight(self, side: Side) -> Array:
-        return _modulus(side, "instant " if self.attenuation else "")
-
-    def _weights(self, face: Face) -> Pair[Array]:
-        return Pair(self.face_weight(face.plus), self.face_weight(face.minus))
+        return _modulus(side, self.whole_response)
 
     def _flux(self, u: Function, cell: Cell) -> Array:
         return dot(cell[f"{self.response}rigidity"], u.grad)
@@ -101,7 +98,7 @@ class Antiplane(WaveMedium[Function]):
         return work if self.lossy else work + cell.density * cell.damping**2 * u.value * v.value
 
     def interior(self, u: Pair[Function], v: Pair[Function], face: Face) -> Array:
-        k = self._weights(face)
+        k = self.face_weights(face)
 
         def flux(w: Pair[Function]) -> Array:
             return dot(average(Pair(self._flux(w.plus, face.plus), self._flux(w.minus, face.minus)), k), face.normal)
@@ -123,7 +120,7 @@ class Antiplane(WaveMedium[Function]):
         return cell.source * v.value + dot(cell.moment, v.grad)
 
     def interior_load(self, v: Pair[Function], face: Face) -> Array:
-        return -dot(average(Pair(face.plus.moment, face.minus.moment), self._weights(face)), face.normal) * jump(v)
+        return -dot(average(Pair(face.plus.moment, face.minus.moment), self.face_weights(face)), face.normal) * jump(v)
 
     def boundary_load(self, v: Function, face: Side) -> Array | None:
         if face.essential:

@@ -130,17 +130,14 @@ class Elastic(WaveMedium[Function]):
 
     def face_weight(self, side: Side) -> Array:
         """The lossy part shares the weights of the whole. With its own, the two would not be consistent together."""
-        return Moduli.of(side, "instant " if self.attenuation else "").along(side.normal)
-
-    def face_weights(self, face: Face) -> Pair[Array]:
-        return Pair(self.face_weight(face.plus), self.face_weight(face.minus))
+        return Moduli.of(side, self.whole_response).along(side.normal)
 
     def excess(self, side: Side) -> Array:
         """The part of λ beyond 4μ. Penalising whole jumps with it would lock a nearly incompressible solid.
 
         It acts only on the normal jump, reduced by one degree, which is all that the divergence sees.
         """
-        lame, mu, _ = Moduli.of(side, "instant " if self.attenuation else "")
+        lame, mu, _ = Moduli.of(side, self.whole_response)
         excess = np.maximum(lame - 4 * mu, 0)
         return excess * np.maximum(side["lossy lambda"], 0) / np.maximum(lame, mu) if self.lossy else excess
 

@@ -78,7 +78,7 @@ def algebraic_of(problem: Problem, tables: Sequence[Values], comm: Communicator)
         return not has_no_capacity(table, name) or any(term.changes for term in _terms(problem, table, name))
 
     react = comm.any(any(reacts(table, name) for table in tables for name in names))
-    is_driven = any(name in names for pair in model.coupled_species() for name in pair[:1])
+    is_driven = any(moved in names for moved, _ in model.coupled_species())
     moving = any(changes(table, name) for table in tables for name in names) or any(
         MATERIAL_TIME in value.names or not value.fields <= set(names)
         for table in tables

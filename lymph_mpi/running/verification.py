@@ -32,6 +32,7 @@ FOLDER = "verifying"
 MATTERS = 0.05  # of a history's range
 _FAINT = 0.02  # of the highest seismogram: a lower one may be all noise
 _ROUND_OFF = 1e-12  # a measure that changes less may be a total that is conserved at zero
+_MOST_LINES = 12  # of the report in the log
 _REPORTED = ("probes", "integrals", "measures")
 _WORDS = {"degree": "another degree", "step": "shorter steps"}
 
@@ -178,10 +179,12 @@ def _of_probes(
 
 def _of_measures(summary: Mapping[str, Any], histories: Mapping[str, Columns], others: Others) -> Iterator[_Misfit]:
     """As shares of their largest values. One that changes by more than half may be all error, as a zero is."""
-    own, refined = _of_file(HISTORY, histories, others, not summary["steps"])
-    for name, value in summary.get("measures", {}).items() if summary["steps"] else ():
+    if not summary["steps"]:
+        return
+    own, refined = _of_file(HISTORY, histories, others, steady=False)
+    for name, value in summary.get("measures", {}).items():
         columns = [c for c in measure_columns(name, np.array(value, dtype=float)) if c in own]
-        # A flux has no first value, as it is a mean over a step, and such means differ with the steps.
+        # A flux that is a mean over a step differs with the steps. Its first value is NaN, which leaves it out here.
         size = np.abs([own[column] for column in columns]).max(initial=0)
         found = (_misfit(own, refined, column, size) for column in columns if size > 0)
         yield from (misfit for misfit in found if misfit.share < 0.5 and size * misfit.share > _ROUND_OFF)
@@ -207,7 +210,7 @@ def _numbers(value: Any, path: str = "") -> Iterator[tuple[str, float]]:
         yield path, value
 
 
-def report(summary: Mapping[str, Any], hidden: Collection[str] = (), most: int = 12) -> Iterator[str]:
+def report(summary: Mapping[str, Any], hidden: Collection[str] = ()) -> Iterator[str]:
     """A line for each of the numbers with the largest bars, beside the largest value of their field or measure."""
     values, bars = (
         dict(_numbers({k: summary[k] for k in summary["uncertainty"]})),
@@ -219,7 +222,7 @@ def report(summary: Mapping[str, Any], hidden: Collection[str] = (), most: int =
         for name in (name for name in by_name if section == "measures" or name not in hidden):
             size = max((abs(value) for _, value in _numbers(summary[section][name])), default=0.0)
             shares |= {path: bar / (size + bar + 1e-300) for path, bar in _numbers(by_name[name], f"{section}.{name}")}
-    shown = sorted(shares, key=lambda path: -shares[path])[:most]
+    shown = sorted(shares, key=lambda path: -shares[path])[:_MOST_LINES]
     for path in shown:
         larger = max(parts, key=lambda name: parts[name][path])
         yield f"verified {path} = {values[path]:.6g} ± {bars[path]:.2g}, mostly from the {larger}"

@@ -77,15 +77,15 @@ class Restoring:
         self.shapes: dict[str, Shape] = {}
         found = lossy_part(problem, of_compliance=False)
         self._attenuation: Attenuation | None = found[0] if found else None
-        lossy = found[1] if found else None
         forms = {_INSTANT: discretisation.forms["stiffness"]}
         self.lossy_matrix: BlockMatrix | None = None
         self._held = None
-        if self._attenuation and lossy:
+        if found:
+            attenuation, lossy = found
             forms[_LOSSY] = lossy.form("stiffness", "interior", "boundary")
             self.lossy_matrix = without_zero_blocks(assembler.matrix(forms[_LOSSY]))
             self._add_lossy = self._product(self.lossy_matrix)
-            count, cells = len(self._attenuation.rates), cells_with_blocks(self.lossy_matrix)
+            count, cells = len(attenuation.rates), cells_with_blocks(self.lossy_matrix)
             self._entrywise = passes_over(space, cells, algebra.machine)
             # r and each ζ; and each z·ζ, of which only the sum over all cells has a meaning.
             self._relaxing, self._stored = f"relaxing_{count}", f"stored_{count}"
