@@ -19,7 +19,7 @@ _AT_A_JUMP = 30
 
 
 def sample_times(discretisation: Discretisation, until: float) -> list[float]:
-    """From the start on, with some in the pulses of the data. Collective."""
+    """Times from the start on at which to try the data, with some in their pulses. Collective."""
     comm, span = discretisation.comm, discretisation.problem.span
     if until <= span[0] or not comm.any(discretisation.signals):
         return [span[0]]
@@ -72,7 +72,7 @@ def boundary_range(discretisation: Discretisation, name: str, until: float) -> A
 
 
 def initial_range(discretisation: Discretisation, name: str) -> Array:
-    """Likewise, of its initial values at the quadrature points. Collective."""
+    """The negated lowest and the highest of a field's initial values, at the quadrature points. Collective."""
     problem, assembler, found = discretisation.problem, discretisation.assembler, np.full(2, -np.inf)
     if problem.transient and (initial := problem.initial_formulas().get(name)):
         with assembler.visiting(problem.span[0], tables=discretisation.tables_with({"initial data": initial})):

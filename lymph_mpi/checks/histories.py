@@ -27,7 +27,7 @@ class Histories:
 
 
 def distance(own: Columns, other: Columns, name: str) -> Array:
-    """(own times,). Between the other's times, it is that from the two values beside; 0 where one is missing."""
+    """(own times,): how far each value lies outside the other run's two values around its time; 0 if one is NaN."""
     times, values, known = own["time"], own[name], other["time"]
     slack = 1e-9 * np.ptp(known)
     before = (np.searchsorted(known, times + slack, side="right") - 1).clip(0)

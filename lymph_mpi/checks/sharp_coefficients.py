@@ -55,7 +55,10 @@ def _seen(batcher: Batcher, piece: Piece, cells: Array, floor: float | None) -> 
 
 
 def _judge(discretisation: Discretisation, pairs: list[tuple[Piece, float | None]]) -> dict[str, Array]:
-    """Of each piece, or with a floor of its reciprocal. Returns the integrals of their sizes by label."""
+    """Warn of each piece that the cells miss too much of, or of its reciprocal if it comes with a floor.
+
+    Returns the integrals of their sizes by label.
+    """
     batcher, comm, mesh = discretisation.assembler.batcher, discretisation.comm, discretisation.mesh
     pieces = [
         replace(piece, data=piece.data.map(lambda c: 1 / (apply("abs", c) + floor))) if floor else piece  # noqa: B023

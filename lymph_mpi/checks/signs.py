@@ -32,7 +32,10 @@ _INITIAL, _SOURCE, _HELD, _INFLOW = range(4)
 
 
 class Signs:
-    """Up to a time, given the `fields` then. Without them it looks ahead. All methods are collective."""
+    """Which fields stay non-negative up to a time. All methods are collective.
+
+    `fields` is the solution at that time. Without it, the rates are tried at values of about the data's size.
+    """
 
     def __init__(self, discretisation: Discretisation, time: float, fields: Sequence[Field] = ()) -> None:
         self._discretisation, self._time, self._fields = discretisation, time, tuple(fields)
@@ -40,7 +43,7 @@ class Signs:
         self._data: dict[str, Array] = {}
 
     def is_kept(self, name: str) -> bool:
-        """And has positive data, beside which an undershoot can be measured."""
+        """Whether it stays non-negative, and has positive data beside which an undershoot can be measured."""
         return self._has_no_negative_data(name) and bool(self._data_of(name).any()) and name in self._kept
 
     def floors(self) -> dict[str, float]:
@@ -126,7 +129,7 @@ class Signs:
 
     @cached_property
     def _zeros(self) -> tuple[Field, ...]:
-        """For formulas that read fluxes."""
+        """A stand-in for the solution, which formulas that read fluxes need."""
         spaces = self._discretisation.space, self._discretisation.local_space
         return tuple(Field(space, np.zeros(space.offsets[-1])) for space in spaces if space.ranks)
 

@@ -66,7 +66,7 @@ def check_bending(discretisation: Discretisation, solution: Field) -> None:
 
 
 def _slides_across_edges(solution: Field, sides: Array) -> bool:
-    """Whether it may. On an extruded wall, motion along the axis crosses no edge. Collective."""
+    """Whether the solid may slide across the edges of these sides. Along an extruded wall it does not. Collective."""
     space, mesh = solution.space, solution.space.mesh
     normals = mesh.geometry.side_normal[sides]
     spreads, directions = np.linalg.eigh(mesh.comm.sum(normals.T @ normals))

@@ -11,7 +11,7 @@ from lymph_mpi.problem.discretisation import Discretisation
 
 
 def check_materials(discretisation: Discretisation, at: Instant, max_degree: int) -> None:
-    """What the model itself knows, at one point of each cell. Degrees may rise to `max_degree`. Collective."""
+    """Ask the model for its weak spots, at one point of each cell. Degrees may rise to `max_degree`. Collective."""
     problem, mesh, assembler = discretisation.problem, discretisation.mesh, discretisation.assembler
     if not any(medium.defines("weak_spots") for medium in problem.media.values()):
         return

@@ -12,7 +12,7 @@ from lymph_mpi.space.modes import cell_means, extremes
 from lymph_mpi.stepping.roles import Monitor, Saved
 from lymph_mpi.stepping.state import State
 
-BEYOND = 0.05  # of that range
+BEYOND = 0.05  # of the range of the data
 _NOTHING = np.full(2, -np.inf)  # ranges are the negated lowest value, and the highest
 
 
@@ -75,5 +75,5 @@ class Bounds(Monitor):
     def load(self, state: State, saved: Saved, case_changed: bool) -> None:
         self._at_start = dict(saved.record.get("bounds", {}))
         if state.discretisation.problem.transient and (case_changed or not self._at_start):
-            # Other data may have led here.
+            # The earlier run's data may have had a wider range than this case's.
             self._widen(state, *extremes(state.solution))

@@ -38,7 +38,7 @@ class SkippedCapacity(Monitor):
 
     @staticmethod
     def _stored(attempt: Attempt, cell: CellBatch, shares: Array) -> Array:
-        """(2, fields)."""
+        """(2, fields): what the step has missed in these cells, and what it should have stored."""
         discretisation, space = attempt.state.discretisation, attempt.state.solution.space
         ends = attempt.start.solution, attempt.state.solution
         old, new = (np.moveaxis(cell.table[:, :1] @ cell.coefficients(end), 2, 0) for end in ends)

@@ -71,7 +71,10 @@ class Jumps(Watch):
         return largest()
 
     def _at_fixed_values(self, state: State, spans: Array) -> list[tuple[float, str]]:
-        """Likewise, but the mean over the faces. No mesh follows given values that jump at a corner."""
+        """For each field, the mean misfit as a share of its range, and the worst place.
+
+        The largest would not do, as no mesh follows given values that jump at a corner.
+        """
         discretisation, mesh = state.discretisation, state.discretisation.mesh
         by_field = discretisation.problem.model.conditions_by_field
 

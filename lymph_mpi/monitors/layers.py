@@ -108,7 +108,7 @@ def _check_loads(discretisation: Discretisation, layers: Layers) -> None:
 
 
 def check_attenuation(discretisation: Discretisation, note: Callable[[str], None]) -> None:
-    """For the least and the greatest quality factor at the centroids. Collective."""
+    """Say how well Q is met, for its least and its greatest value at the centroids. Collective."""
     assembler, mesh, materials = discretisation.assembler, discretisation.mesh, discretisation.binding.materials
     for number, (name, medium) in enumerate(discretisation.problem.media.items()):
         if not (isinstance(medium, WaveMedium) and (attenuation := medium.attenuation)):

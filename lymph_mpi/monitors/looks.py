@@ -21,7 +21,7 @@ class Look(NamedTuple):
 
 
 def median(looks: list[Look]) -> Look | None:
-    """Over time."""
+    """The look with the median share, where each counts by its duration."""
     ordered = sorted(looks, key=lambda look: look.share)
     elapsed = np.cumsum([look.duration for look in ordered])
     return ordered[int(np.searchsorted(elapsed, elapsed[-1] / 2))] if looks else None

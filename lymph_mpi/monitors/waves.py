@@ -41,7 +41,7 @@ class Dispersion(Monitor):
 
     @property
     def phase(self) -> float:
-        """That a wave has run through in its life."""
+        """The radians that a wave has run through in its life."""
         free, loss = self._sums[2:]
         return float(self._frequency * 2 * free / (loss + 2 * self._most + 1e-300))
 

@@ -1,4 +1,4 @@
-"""A first guess for a field without [initial]. A coefficient such as 1/u or u² has no use at zero."""
+"""A first guess for a field without [initial]. At zero, a coefficient such as 1/u or u² is singular."""
 
 from typing import Any
 
@@ -37,7 +37,10 @@ def _mean_fixed_value(discretisation: Discretisation, name: str) -> float | None
 
 
 def _balance(discretisation: Discretisation, name: str) -> float:
-    """Zero if there is none. In a system, only Robin faces count as a way out: the others may exchange species."""
+    """The even level at which a field loses what it gains; zero if there is none.
+
+    In a system only Robin faces count as a way out, since rates may just turn one species into another.
+    """
     model, assembler, mesh = discretisation.problem.model, discretisation.assembler, discretisation.mesh
     if not model.keeps_sign:
         return 0.0

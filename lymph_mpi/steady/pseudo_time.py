@@ -26,7 +26,7 @@ _NEGATIVE = 0.05  # of the largest mean in a cell
 _NOISE = 1e-15  # in a step's change, times its length over the shortest time of the problem
 _AT_REST = 1e-4  # the largest change that round-off may excuse
 _COLLAPSE = 1e-4  # of the longest step so far: the solution blows up
-_LONGEST = 1e14  # of steps, over that time
+_LONGEST = 1e14  # a step's length over the shortest time of the problem
 
 
 @dataclass
@@ -186,7 +186,7 @@ class PseudoTime(Judge):
         return Plan(replace(step, length=0.0, window=None), start=replace(state, figures={SETTLED: 1}))
 
     def _fall_back(self, step: Step) -> Plan:
-        """Nothing has come to rest."""
+        """Nothing has come to rest, so take the best root with a warning. Without one the solve fails."""
         search = self._search
         if search.root is None:
             changing = search.march and search.failures <= _MOST_FAILURES and search.march.changing

@@ -148,7 +148,7 @@ class NonlinearSteady(Scheme):
     def _modes(
         self, algebra: LinearAlgebra, equation: ImplicitEquation, mass: LinearOperator, state: State, is_root: bool
     ) -> tuple[Stability, stability.Mode | None]:
-        """Those nearest to neutral, and then those that may grow fastest."""
+        """The stability of a state and its growing mode. It tries the modes nearest to neutral, then the fastest."""
         space, weigh = state.solution.space, algebra.product(mass, sparse=True)
         sizes = np.array([self.comm.norm(part.coefficients) for part in state.solution.parts().values()])
         sizes = np.maximum(sizes, 1e-12 * sizes.max()) / sizes.max() if sizes.max() else sizes + 1

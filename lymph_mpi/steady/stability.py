@@ -72,7 +72,7 @@ def slowest_modes(space: Space, apply: Operator, sizes: Array, count: int) -> li
 
 
 def growing(modes: list[tuple[complex, float, Array]], shift: float) -> Mode | None:
-    """The fastest of those of (J + shift M)⁻¹ M that surely grow."""
+    """Among the `slowest_modes` of (J + shift M)⁻¹ M, the fastest that surely grows."""
     found = [
         Mode(rate, shape)
         for value, residual, shape in modes
