@@ -5,20 +5,20 @@ from collections.abc import Callable
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.checks.data_ranges import key_for
-from lymph_mpi.checks.fixed_values import has_fixed_values, misfits
+from lymph_mpi.checks.field_ranges import LEAST_RANGE
 from lymph_mpi.checks.places import FINER, name_of
 from lymph_mpi.doubts import Kind
 from lymph_mpi.kernels.materials import Values
+from lymph_mpi.model.parameters import key_for
 from lymph_mpi.monitors.looks import Look, Watch, median
+from lymph_mpi.problem.fixed_values import has_fixed_values, misfits
 from lymph_mpi.space.modes import extremes, quotient
 from lymph_mpi.stepping.roles import Saved
 from lymph_mpi.stepping.state import State, Step
 
 LARGEST_JUMP = 0.05  # of a field's range
 _SPREAD = 1e-4  # of a jump: if its face has let less through so far, the field truly jumps there
-_LEAST_RANGE = 1e-5  # of a field's size; and of the largest field's, for one that may be all round-off:
-_ROUND_OFF = 1e-10
+_ROUND_OFF = 1e-10  # of the largest field's size: the least range of a field without capacity, which may be all noise
 
 
 class Jumps(Watch):
@@ -42,7 +42,7 @@ class Jumps(Watch):
         self._reach = reach if self._reach is None else np.maximum(reach, self._reach)
         sizes = self._reach.max(axis=0)
         follows = np.isin(list(state.solution.space.ranks), state.discretisation.traits.algebraic.names)
-        least = _LEAST_RANGE * sizes + np.where(follows, _ROUND_OFF, 1e-3 * _ROUND_OFF) * sizes.max() + 1e-290
+        least = LEAST_RANGE * sizes + np.where(follows, _ROUND_OFF, 1e-3 * _ROUND_OFF) * sizes.max() + 1e-290
         return np.maximum(self._reach.sum(axis=0), least)
 
     def _look(self, state: State, duration: float) -> None:
@@ -71,12 +71,16 @@ class Jumps(Watch):
         return largest()
 
     def _at_fixed_values(self, state: State, spans: Array) -> list[tuple[float, str]]:
-        """Likewise, but the mean over the faces. No mesh follows given values that jump at a corner."""
+        """For each field, the mean misfit as a share of its range, and the worst place.
+
+        The largest would not do, as no mesh follows given values that jump at a corner.
+        """
         discretisation, mesh = state.discretisation, state.discretisation.mesh
+        by_field = discretisation.problem.model.conditions_by_field
 
         def counts(table: Values, name: str) -> bool:
             """A value that a flow leaves through, or that does not diffuse, is rightly missed."""
-            velocity, diffusivity = (table.get(key_for(discretisation, k, name)) for k in ("velocity", "diffusivity"))
+            velocity, diffusivity = (table.get(key_for(k, name, by_field)) for k in ("velocity", "diffusivity"))
             return (velocity is None or velocity.is_zero) and not (diffusivity is None or diffusivity.is_zero)
 
         missed, areas = misfits(discretisation, state.solution, state.instant(), np.abs, counts)

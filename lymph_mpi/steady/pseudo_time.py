@@ -11,7 +11,7 @@ from lymph_mpi.parallel.failure import mark_shared
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.modes import by_mode, cell_means, quotient
 from lymph_mpi.steady.scheme import SETTLED, NonlinearSteady, Stability, Verdict
-from lymph_mpi.steady.stability import uniform
+from lymph_mpi.steady.stability import fastest_rate, uniform
 from lymph_mpi.stepping.roles import Judge, Plan
 from lymph_mpi.stepping.state import Attempt, State, Step
 
@@ -26,7 +26,7 @@ _NEGATIVE = 0.05  # of the largest mean in a cell
 _NOISE = 1e-15  # in a step's change, times its length over the shortest time of the problem
 _AT_REST = 1e-4  # the largest change that round-off may excuse
 _COLLAPSE = 1e-4  # of the longest step so far: the solution blows up
-_LONGEST = 1e14  # of steps, over that time
+_LONGEST = 1e14  # a step's length over the shortest time of the problem
 
 
 @dataclass
@@ -139,11 +139,8 @@ class PseudoTime(Judge):
 
     def _begin(self, state: State) -> _March:
         """Its first step smooths the cells, and is too short for the reactions to do much."""
-        discretisation = state.discretisation
-        stiffness, mass = (
-            each.diagonal() for each in discretisation.operators("stiffness", "mass", at=state.instant())
-        )
-        diffusion = discretisation.comm.max(float(quotient(np.abs(stiffness), mass).max(initial=0)))
+        stiffness, mass = state.discretisation.operators("stiffness", "mass", at=state.instant())
+        diffusion = fastest_rate(stiffness, mass.diagonal())
         reaction, sizes = self._scheme.local_rates(state).fastest, _norms(state)
         length = 1 / (max(diffusion / 100, 10 * reaction) or 1)
         return _March(state, state, length, max(diffusion, reaction), 0 * sizes, sizes)
@@ -189,7 +186,7 @@ class PseudoTime(Judge):
         return Plan(replace(step, length=0.0, window=None), start=replace(state, figures={SETTLED: 1}))
 
     def _fall_back(self, step: Step) -> Plan:
-        """Nothing has come to rest."""
+        """Nothing has come to rest, so take the best root with a warning. Without one the solve fails."""
         search = self._search
         if search.root is None:
             changing = search.march and search.failures <= _MOST_FAILURES and search.march.changing
