@@ -18,6 +18,7 @@ from lymph_mpi.space.modes import quotient
 _LOOK_AHEAD = 20  # steps, over which the growth of a cell's error is extrapolated
 _MOST_GROWTH = 30.0  # of that extrapolation
 _NORM_FLOOR = 1e-6  # of the dG norm of a field that varies by its own size over the mesh
+_SURE_SHARE = 0.5  # of the norm that is foreseen after diffusion, which for a jump is up to twice too large
 _FADED = 0.1  # a field that fades is held to its present range, down to this share of its range so far
 _BETWEEN_CELLS = 0.2  # the root mean square error in a cell, over its largest jump
 _MOST_HIDDEN = 10.0  # times the error that its modes show. A larger jump belongs to the solution
@@ -92,6 +93,18 @@ def _units(spectrum: Spectrum, diffusivity: Array) -> Array:
     return sizes * np.sqrt(mesh.comm.sum(mesh.measure[: mesh.owned] @ diffusivity)) / leniency.size_of(mesh)
 
 
+def _norms_after_spreading(evidence: Evidence, spreading: Array) -> Array:
+    """(columns,): about the dG norm that the solution will have when its errors count. Collective.
+
+    A layer's squared norm goes as one over its width, which is the range over the slope. Diffusion adds 8 π times the
+    `spreading` (owned cells, columns) to the square of that width.
+    """
+    spectrum, mesh = evidence.spectrum, evidence.mesh
+    squared_slopes = quotient(evidence.energies, evidence.diffusivity * mesh.measure[: mesh.owned, None])
+    widening = np.sqrt(1 + 8 * np.pi * spreading * quotient(squared_slopes, goals.whole_ranges(spectrum) ** 2))
+    return np.sqrt(mesh.comm.sum((evidence.energies / widening).sum(axis=0)))
+
+
 def _of_estimate(evidence: Evidence, settings: AdaptSettings, scales: Scales, improvable: Array) -> Assessment:
     spectrum, mesh, diffusivity = evidence.spectrum, evidence.mesh, evidence.diffusivity
     units = _units(spectrum, diffusivity)
@@ -106,8 +119,11 @@ def _of_estimate(evidence: Evidence, settings: AdaptSettings, scales: Scales, im
     tolerances = (settings.tolerance or np.inf) * sizes
     if settings.relative_tolerance:
         norms = _largest(scales.norms, np.sqrt(mesh.comm.sum(counted**2 @ evidence.energies)))
-        tolerances = np.minimum(tolerances, settings.relative_tolerance * np.maximum(norms, _NORM_FLOOR * units))
         scales = Scales(norms=norms.tolist())
+        if evidence.spreading is not None:
+            # `counted` falls as the cells get smaller, so each refinement would tighten the tolerance that it aims at.
+            norms = np.maximum(norms, _SURE_SHARE * _norms_after_spreading(evidence, evidence.spreading))
+        tolerances = np.minimum(tolerances, settings.relative_tolerance * np.maximum(norms, _NORM_FLOOR * units))
     shares = counted * np.linalg.norm(quotient(indicators, tolerances), axis=1)
     strictness = goals.strictness_of_estimate(spectrum, diffusivity, tolerances)
     verdict = goals.judged_by_estimate(mesh, shares, strictness, improvable, evidence.in_time)

@@ -63,6 +63,11 @@ def ranges(spectrum: Spectrum, extremes: Array) -> Array:
     return np.maximum.reduceat(widths, np.flatnonzero(np.diff(spectrum.column, prepend=-1)))
 
 
+def whole_ranges(spectrum: Spectrum) -> Array:
+    """(columns,): the present ones, over all cells. Collective."""
+    return ranges(spectrum, extremes(spectrum, np.ones(spectrum.mesh.owned, dtype=bool)))
+
+
 def strictness_of_values(accuracy: float, ranges: Array, amplification: Array) -> Array:
     """(owned cells, columns), as is the `amplification`."""
     return quotient(_PEAK * amplification, accuracy * ranges)

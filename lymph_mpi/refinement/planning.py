@@ -84,8 +84,7 @@ def _affordable(evidence: Evidence, verdict: Verdict, moves: Moves, settings: Ad
 
 def _strictness_of_states(evidence: Evidence, verdict: Verdict) -> Array:
     """(owned cells, states). They are kept as well as the solution is, each in its own range."""
-    both = Spectrum(evidence.state.polynomials)
-    ranges = goals.ranges(both, goals.extremes(both, np.ones(both.mesh.owned, dtype=bool)))
+    ranges = goals.whole_ranges(Spectrum(evidence.state.polynomials))
     count = verdict.strictness.shape[1]
     relative = (verdict.strictness / evidence.growth.factors * ranges[:count]).max(axis=1, keepdims=True)
     return quotient(relative, ranges[count:])

@@ -198,6 +198,25 @@ def test_a_relative_tolerance_does_not_depend_on_the_units():
     assert 0.03 < plain["estimate"] / 1.355 < 0.0505  # the exact solution's norm
 
 
+def test_a_relative_tolerance_does_not_tighten_as_the_first_cells_are_refined():
+    """Errors count only as far as diffusion leaves them. If the norm did likewise, it would vanish on fine cells."""
+    case = PLATE | {
+        "model": "heat",
+        "mesh": {"grid": [2, 2]},
+        "initial": {"u": "1/(1 + exp(32*hypot(x, y) - 10))"},
+        "time": {"end": 1e-4, "step": 1e-4},
+        "adapt": {"refine": True, "relative_tolerance": 0.1, "max_degree": 2, "max_unknowns": 30_000},
+    }
+    cells = []
+
+    def note(step, time, fields):
+        cells.append(fields["u"].space.mesh.catalogue.cell_count)
+        return True
+
+    lm.run(case, callback=note, quiet=True)
+    assert cells[0] < 1000  # and not the 5,000 at which the limit would stop it
+
+
 def test_a_tolerance_holds_in_time_with_fixed_steps():
     layer = {"exact": {"u": "tanh(15*(x - 0.3 - 2*t))"}, "boundary": FIXED, "time": {"end": 0.05, "step": 0.005}}
     summary = lm.run(PLATE | layer | {"model": "heat", "adapt": {"refine": True, "tolerance": 0.3}}).summary
