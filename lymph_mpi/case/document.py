@@ -18,13 +18,14 @@ from lymph_mpi.text import read_text
 _MAX_SIZE, _MAX_DEPTH = 1_000_000, 20
 _NAMED = ("constants", "tables", "images")  # their keys are names that formulas use
 _REPEATED = ("material", "boundary", "point_source", "measure")
-# When one kind of mesh replaces another, these keys stay. Holes and layers stay under a grid too, to be refused there:
-# otherwise they would vanish without a word.
-_SHAPES = ("box", "disc", "polygon", "holes", "inclusions", "layers")
+OF_ANY_MESH = ("agglomerate", "agglomerate_method", "periodic")
+MESH_SHAPES = ("box", "disc", "polygon", "holes", "inclusions", "layers")
+# When one kind of mesh replaces another, these keys stay, beside those of any mesh. Holes stay under a grid too, to be
+# refused there: otherwise they would vanish without a word.
 _KEPT_BY = {
-    "file": ("region_array", "merge"),
-    "grid": ("cell", *_SHAPES),
-    "voronoi": ("seed", *_SHAPES),
+    "file": ("region_array", "merge", "scale"),
+    "grid": ("cell", *MESH_SHAPES),
+    "voronoi": ("seed", *MESH_SHAPES),
     "image": ("seed", "voxel"),
 }
 
@@ -151,7 +152,7 @@ def _override(document: dict[str, Any], key: str, value: Any, fields: Collection
     table[_index(table, parts, len(rest))] = normalised(value, parts[-1], len(parts), fields)
     kind = parts[-1]
     if parts[:-1] == ["mesh"] and kind in _KEPT_BY and any(other in table for other in _KEPT_BY if other != kind):
-        document["mesh"] = {k: v for k, v in table.items() if k in (kind, "agglomerate", *_KEPT_BY[kind])}
+        document["mesh"] = {k: v for k, v in table.items() if k in (kind, *OF_ANY_MESH, *_KEPT_BY[kind])}
 
 
 def _index(table: Any, parts: list[str], depth: int) -> Any:

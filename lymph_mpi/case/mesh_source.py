@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from lymph_mpi.case.document import MESH_SHAPES, OF_ANY_MESH
 from lymph_mpi.case.images import Formulas, ImageMesh, Images
 from lymph_mpi.case.section import Section, is_flat_list
 from lymph_mpi.errors import InputError
@@ -25,11 +26,9 @@ from lymph_mpi.parallel.memory import bytes_per_rank
 from lymph_mpi.text import files_read
 
 _MAX_CELLS = 1e18  # only keeps the arithmetic finite: memory is the real limit
-_OF_ANY = ("agglomerate", "agglomerate_method", "periodic")
-_SHAPES = ("box", "disc", "polygon", "holes", "inclusions", "layers")
 _KEYS = {
     "file": ("region_array", "merge", "scale", "seed"),
-    "voronoi": ("seed", *_SHAPES),
+    "voronoi": ("seed", *MESH_SHAPES),
     "grid": ("cell", "box", "layers", "seed"),
     "image": ("voxel", "seed"),
 }
@@ -76,18 +75,18 @@ class MeshSource:
         if is_meshio_mesh(given):
             self._make = partial(_from_meshio, given)
             return
-        keys = dict.fromkeys([*_KEYS, *(key for keys in _KEYS.values() for key in keys), *_OF_ANY])
+        keys = dict.fromkeys([*_KEYS, *(key for keys in _KEYS.values() for key in keys), *OF_ANY_MESH])
         section = Section("mesh", given, keys, constants)
         kinds = [kind for kind in _KEYS if kind in section]
         if len(kinds) != 1:
             raise InputError("[mesh] needs exactly one of 'file', 'voronoi', 'grid' and 'image'.")
-        if foreign := [key for key in section.table if key not in (kinds[0], *_OF_ANY, *_KEYS[kinds[0]])]:
+        if foreign := [key for key in section.table if key not in (kinds[0], *OF_ANY_MESH, *_KEYS[kinds[0]])]:
             raise InputError(f"mesh.{foreign[0]} does not go with mesh.{kinds[0]}. Remove one of them.")
         self._coarse, self._seed = section.integer("agglomerate", 0, low=1), section.integer("seed", 0)
         self._method = section.choice("agglomerate_method", ("metis", "k-means"), "metis")
         if "agglomerate_method" in section and not self._coarse:
             raise InputError("mesh.agglomerate_method needs mesh.agglomerate, the number of cells to make. Add it.")
-        shapes = {key: section.numbers(key) for key in _SHAPES if key in section}
+        shapes = {key: section.numbers(key) for key in MESH_SHAPES if key in section}
         periodic = section.listed("periodic", [])
         if "file" in section:
             self._from_file(section, base, periodic)

@@ -125,6 +125,13 @@ def test_a_wrong_override_is_refused(tmp_path, setting, message):
         probe(tmp_path, CLEAN, setting)
 
 
+def test_another_kind_of_mesh_keeps_the_keys_that_apply_to_it():
+    of_any = {"periodic": ["x"], "agglomerate": 4, "agglomerate_method": "k-means"}
+    grid = {"mesh": {"grid": [4, 4], "cell": "triangle"} | of_any}
+    assert overridden(grid, {"mesh.voronoi": 9})["mesh"] == {"voronoi": 9} | of_any
+    assert overridden(grid, {"mesh.scale": 2, "mesh.file": "a.vtk"})["mesh"].keys() == {"file", "scale", *of_any}
+
+
 def test_an_overridden_mesh_file_starts_from_the_working_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     document = overridden({"mesh": {"voronoi": 9, "seed": 1}}, {"mesh.file": "a.vtk"})
