@@ -23,7 +23,7 @@ def _word(value: object) -> str:
 
 
 def _is_on(value: object) -> bool:
-    return value is not None and _word(value) not in ("false", "[]", "()")
+    return value is not None and _word(value) not in ("false", "0", "[]", "()")
 
 
 def _section(document: Mapping[str, Any], name: str) -> Mapping[str, Any]:

@@ -125,6 +125,10 @@ def test_a_wrong_override_is_refused(tmp_path, setting, message):
         probe(tmp_path, CLEAN, setting)
 
 
+def test_a_flag_of_0_keeps_the_penalty_as_false_does(tmp_path):
+    assert probe(tmp_path, CLEAN, "adapt.refine=true", "adapt.enabled=0") == probe(tmp_path, CLEAN)
+
+
 def test_another_kind_of_mesh_keeps_the_keys_that_apply_to_it():
     of_any = {"periodic": ["x"], "agglomerate": 4, "agglomerate_method": "k-means"}
     grid = {"mesh": {"grid": [4, 4], "cell": "triangle"} | of_any}
