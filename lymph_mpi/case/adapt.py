@@ -10,7 +10,7 @@ import numpy as np
 
 from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.arrays import Array
-from lymph_mpi.case.section import Section
+from lymph_mpi.case.section import Section, as_word
 from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.evaluation import value_of
 from lymph_mpi.expressions.graph import Expression, constant, variable
@@ -97,7 +97,7 @@ def read_adapt(
             int(np.clip(round(2 - math.log10(accuracy)), *_TOP_DEGREES)) if accuracy else _TOP_DEGREE
         )
     known: dict[str, Any] = {"degree_rule": None, "accuracy": accuracy, "by_spectrum": by_spectrum}
-    if str(adapt.get("rebalance", "")).strip().lower() in ("false", "inf"):
+    if as_word(adapt.get("rebalance", "")) in ("false", "inf"):
         known["rebalance"] = math.inf
     if "max_unknowns" in adapt:
         known["max_unknowns"] = adapt.integer("max_unknowns", low=1, high=1e15)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lymph_mpi.case.section import Section
+from lymph_mpi.case.section import Section, tables_of
 from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.graph import Expression, variable
 from lymph_mpi.expressions.parser import parse
@@ -81,8 +81,7 @@ def stored_images(document: Mapping[str, Any]) -> dict[str, LoadedImage]:
 
 def _used_as_directions(document: Mapping[str, Any]) -> set[str]:
     """The words in the materials' fibres and sheets."""
-    materials = document.get("material")
-    tables = [table for table in materials if isinstance(table, Mapping)] if isinstance(materials, list) else []
+    tables = tables_of(document, "material")
     values = [value for table in tables for key, value in table.items() if DIRECTION.fullmatch(key)]
     return set(re.findall(r"\w+", repr(values)))
 

@@ -1,7 +1,7 @@
 """The sections [[measure]], and the key output.derived."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from lymph_mpi.case.section import Section
@@ -20,13 +20,10 @@ _LONGEST_NAME = 80
 
 
 def read_measures(case: Case, problem: Problem, catalogue: Catalogue) -> list[Measure]:
-    tables = case.document.get("measure", [])
-    if not isinstance(tables, list) or not all(isinstance(table, Mapping) for table in tables):
-        raise InputError("'measure' must be one or more sections, each headed [[measure]].")
     measures: list[Measure] = []
     columns: dict[str, str] = {}
-    for number, table in enumerate(tables):
-        section = Section(f"measure.{number}", table, ("name", *KINDS, "regions", "where", "on"), {})
+    for label, table in case.sections("measure"):
+        section = Section(label, table, ("name", *KINDS, "regions", "where", "on"), {})
         measure = _measure(section, problem, catalogue)
         subject = measure.subject
         is_vector = _unknowns(problem)[subject] if isinstance(subject, str) else subject.shape

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from lymph_mpi.case.transport import tables_of
+from lymph_mpi.case.section import as_word, tables_of
 from lymph_mpi.model.model import Model
 from lymph_mpi.physics.transport import has_transport
 from lymph_mpi.physics.waves import Waves
@@ -18,12 +18,8 @@ _NEW_KEYS = {
 _NEW_IN_WAVES = ("qp", "qs", "stiffness")
 
 
-def _word(value: object) -> str:
-    return str(value).strip().lower()
-
-
 def _is_on(value: object) -> bool:
-    return value is not None and _word(value) not in ("false", "0", "[]", "()")
+    return value is not None and as_word(value) not in ("false", "0", "[]", "()")
 
 
 def _section(document: Mapping[str, Any], name: str) -> Mapping[str, Any]:
@@ -36,11 +32,11 @@ def _has_new_waves(document: Mapping[str, Any]) -> bool:
     boundaries = tables_of(document, "boundary")
     return (
         any(key in material for material in materials for key in _NEW_IN_WAVES)
-        or any(_word(material.get("plane")) == "antiplane" for material in materials)
-        or any(_word(boundary.get("kind")) == "pml" for boundary in boundaries)
-        or any(_word(boundary.get("kind")) == "absorbing" and "value" in boundary for boundary in boundaries)
-        or _word(_section(document, "time").get("order", 2)) not in ("2", "2.0")
-        or _word(_section(document, "solver").get("precision")) == "single"
+        or any(as_word(material.get("plane")) == "antiplane" for material in materials)
+        or any(as_word(boundary.get("kind")) == "pml" for boundary in boundaries)
+        or any(as_word(boundary.get("kind")) == "absorbing" and "value" in boundary for boundary in boundaries)
+        or as_word(_section(document, "time").get("order", 2)) not in ("2", "2.0")
+        or as_word(_section(document, "solver").get("precision")) == "single"
     )
 
 
@@ -58,9 +54,9 @@ def slow_penalty_note(document: Mapping[str, Any], method: Method) -> str | None
     """What to tell a user whose run takes several times longer because it keeps the old default."""
     if method.penalty is None or _section(document, "space").keys() & {"penalty", "penalty_rule"}:
         return None
-    if _word(_section(document, "time").get("scheme")) == "leapfrog":
+    if as_word(_section(document, "time").get("scheme")) == "leapfrog":
         gain = "allows a stable step that is several times longer"
-    elif _word(_section(document, "solver").get("linear")) == "iterative":
+    elif as_word(_section(document, "solver").get("linear")) == "iterative":
         gain = "makes the iterative solver several times faster"
     else:
         return None

@@ -117,5 +117,16 @@ class Section:
         return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
+def as_word(value: object) -> str:
+    """To compare a value with a word before its section has been checked."""
+    return str(value).strip().lower()
+
+
+def tables_of(document: Mapping[str, Any], section: str) -> list[Mapping[str, Any]]:
+    """The entries of a section such as [[material]]. One of the wrong form is refused elsewhere."""
+    listed = document.get(section)
+    return [table if isinstance(table, Mapping) else {} for table in listed] if isinstance(listed, list) else []
+
+
 def is_flat_list(numbers: Any, length: int) -> bool:
     return isinstance(numbers, list) and len(numbers) == length and not any(isinstance(n, list) for n in numbers)

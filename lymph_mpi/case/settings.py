@@ -17,7 +17,7 @@ from lymph_mpi.case.cell_model import load_cell_model, read_pacing, tissue_of
 from lymph_mpi.case.images import load_images
 from lymph_mpi.case.output import FORMATS, SNAPSHOTS, OutputSettings
 from lymph_mpi.case.penalty import uses_new_method
-from lymph_mpi.case.section import Section, is_flat_list
+from lymph_mpi.case.section import Section, as_word, is_flat_list
 from lymph_mpi.case.tables import load_tables, table_symbols
 from lymph_mpi.case.transport import with_transport
 from lymph_mpi.case.waves import wave_options
@@ -84,11 +84,10 @@ class Case:
         if timed and not self.offer.in_time:
             self.document = {"time": {"end": 1, "step": 1}} | document
         self.schedule = self._schedule()
-        space = self.section("space", ("degree", *keys_of(Method)))
-        self._space = space
+        self._space = self.section("space", ("degree", *keys_of(Method)))
         self.adapt = self._adapt()
-        self.method(2)
-        self.degree = self._degree(space)
+        self.method(2)  # only to refuse bad keys before the mesh tells its dimension
+        self.degree = self._degree(self._space)
         solver = self.section("solver", keys_of(SolverSettings))
         self.solver = solver.settings(SolverSettings, {"nonlinear": self._nonlinear()})
         if self.solver.precision == "single" and not self.is_explicit:
@@ -100,6 +99,13 @@ class Case:
         if name == "initial" and self.initial_from is not None:
             table = {key: value for key, value in table.items() if key != "from"}
         return Section(name, table, keys, self.constants)
+
+    def sections(self, name: str) -> list[tuple[str, Any]]:
+        """The tables of a section that may repeat, such as [[material]], each after its name in messages."""
+        tables = self.document.get(name, [])
+        if not isinstance(tables, list) or not all(isinstance(table, Mapping) for table in tables):
+            raise InputError(f"'{name}' must be one or more sections, each headed [[{name}]].")
+        return [(f"{name}.{number}", table) for number, table in enumerate(tables)]
 
     @property
     def initial_from(self) -> Any:
@@ -264,7 +270,7 @@ class Case:
 
 def read_method(space: Section, dimension: int, new_model: bool = False) -> Method:
     """The computed penalty is the default wherever no release had another."""
-    computed = str(space.get("penalty", "auto" if dimension > 2 or new_model else "")).strip().lower() == "auto"
+    computed = as_word(space.get("penalty", "auto" if dimension > 2 or new_model else "")) == "auto"
     if computed and "penalty_rule" in space:
         raise InputError(
             f"{space.full('penalty_rule')} needs a number for {space.full('penalty')}. Give one, or remove it."
@@ -272,9 +278,9 @@ def read_method(space: Section, dimension: int, new_model: bool = False) -> Meth
     return space.settings(Method, penalty=None) if computed else space.settings(Method)
 
 
-def points_of(section: Section, key: str, dimension: int, *default: Any) -> Array:
+def points_of(section: Section, key: str, dimension: int) -> Array:
     """(points, dimension), from a list of points or from one."""
-    given = section.numbers(key, *default)
+    given = section.numbers(key)
     listed = given if isinstance(given, list) and all(isinstance(item, list) for item in given) else [given]
     if not all(is_flat_list(point, dimension) for point in listed):
         axes = ", ".join(COORDINATES[:dimension])

@@ -54,13 +54,8 @@ class _Reader:
         self.symbols: dict[str, Expression] = symbols | case.constants | case.formula_constants(symbols | self.fields)
         self.timeless = {name: node for name, node in self.symbols.items() if not node.changes}
 
-    def sections(self, name: str) -> list[tuple[str, Any]]:
-        tables = self.case.document.get(name, [])
-        if not isinstance(tables, list) or not all(isinstance(table, Mapping) for table in tables):
-            raise InputError(f"'{name}' must be one or more sections, each headed [[{name}]].")
-        return [(f"{name}.{number}", table) for number, table in enumerate(tables)]
-
-    def entry(self, section: Section, key: str, what: str, words: Mapping[str, Any]) -> Entry:
+    def entry(self, section: Section, key: str, words: Mapping[str, Any]) -> Entry:
+        """`key` is "regions" or "on". `words` are the values that are already checked, and are no formulas."""
         where = None
         if "where" in section:
             where = read_coefficient(section.full("where"), section.get("where"), self.timeless, (0,), self.dimension)
@@ -129,7 +124,7 @@ class _Reader:
         words |= {key: section.choice(key, choices) for key, choices in listed.items() if key in section}
         if "capacity" in section and not self.case.schedule:
             raise InputError(f'{name}.capacity has no meaning without time. Remove it, or use model = "heat".')
-        return self.entry(section, "regions", "region", words)
+        return self.entry(section, "regions", words)
 
     def boundary(self, name: str, table: Any, media: Sequence[Model]) -> Entry:
         kinds = dict.fromkeys(kind for model in media for kind in model.conditions)
@@ -158,7 +153,7 @@ class _Reader:
             key: section.choice(key, options) for key, options in choices.items() if key in section
         }
         of_fields = {"fields": tuple(chosen), "names its fields": "fields" in table}
-        return self.entry(section, "on", "boundary", words | (of_fields if by_field else {}))
+        return self.entry(section, "on", words | (of_fields if by_field else {}))
 
     def by_field(self, name: str, ranks: Mapping[str, int]) -> dict[str, Coefficient]:
         section = self.case.section(name, ranks)
@@ -201,12 +196,11 @@ def read_total(
 
 def state_problem(case: Case, catalogue: Catalogue | None, dimension: int) -> Problem:
     reader = _Reader(case, catalogue, dimension)
+    # Bad probes and a bad formula for the degree are refused here, long before they are used.
     case.probes(dimension)
     if isinstance(case.degree, str):
-        read_coefficient(
-            "space.degree", case.degree, reader.timeless, (0,), dimension
-        )  # only to refuse a bad formula early
-    materials = [reader.material(*section) for section in reader.sections("material")]
+        read_coefficient("space.degree", case.degree, reader.timeless, (0,), dimension)
+    materials = [reader.material(*section) for section in case.sections("material")]
     if not materials:
         raise InputError("The case has no [[material]]. Add one.")
     chosen = {entry.given.get("medium") for entry in materials}
@@ -225,11 +219,11 @@ def state_problem(case: Case, catalogue: Catalogue | None, dimension: int) -> Pr
         case.model,
         media,
         materials,
-        [reader.boundary(*section, list(media.values())) for section in reader.sections("boundary")],
+        [reader.boundary(*section, list(media.values())) for section in case.sections("boundary")],
         reader.symbols,
         case.method(dimension),
         exact,
         reader.by_field("initial", ranks | rates),
-        [reader.point_source(*section) for section in reader.sections("point_source")],
+        [reader.point_source(*section) for section in case.sections("point_source")],
         (case.schedule.start, case.schedule.end) if case.schedule else (0.0, 0.0),
     )

@@ -3,16 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from lymph_mpi.case.section import Section
+from lymph_mpi.case.section import Section, as_word, tables_of
 from lymph_mpi.errors import InputError
 from lymph_mpi.model.model import Model
 from lymph_mpi.physics.transport import transport_keys, with_advection, with_cross_diffusion
-
-
-def tables_of(document: Mapping[str, Any], section: str) -> list[Mapping[str, Any]]:
-    """The entries of a section such as [[material]]. One of the wrong form is refused elsewhere."""
-    listed = document.get(section)
-    return [table if isinstance(table, Mapping) else {} for table in listed] if isinstance(listed, list) else []
 
 
 def _carried(model: Model[Any], name: str, velocity: Any) -> list[str]:
@@ -56,7 +50,7 @@ def with_transport(model: Model[Any], document: Mapping[str, Any]) -> Model[Any]
             carried += _carried(model, f"material.{number}.velocity", material["velocity"])
         if "cross_diffusivity" in material and "cross_diffusivity" in keys:
             pairs += _pairs(model, f"material.{number}.cross_diffusivity", material["cross_diffusivity"])
-    kinds = {str(table.get("kind")).strip().lower() for table in tables_of(document, "boundary")}
+    kinds = {as_word(table.get("kind")) for table in tables_of(document, "boundary")}
     has_outflow = "velocity" in keys and "outflow" in kinds - model.conditions.keys()
     if pairs:
         model = with_cross_diffusion(model, dict.fromkeys(pairs))

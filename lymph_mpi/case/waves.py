@@ -4,18 +4,13 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lymph_mpi.case.section import Section, is_flat_list
-from lymph_mpi.case.transport import tables_of
+from lymph_mpi.case.section import Section, as_word, is_flat_list, tables_of
 from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.graph import Expression
 from lymph_mpi.model.attenuation import Attenuation
 
 _USUAL_QUALITY = 20.0  # for the fit, where all are formulas in space
 _MOST_DECADES = 8
-
-
-def _word(material: Mapping[str, Any], key: str) -> str:
-    return str(material.get(key, "")).strip().lower()
 
 
 def _typical_quality(materials: Sequence[Mapping[str, Any]], constants: Mapping[str, Expression]) -> float:
@@ -48,10 +43,10 @@ def _frequencies(document: Mapping[str, Any], constants: Mapping[str, Expression
 def wave_options(document: Mapping[str, Any], constants: Mapping[str, Expression]) -> dict[str, Any]:
     """The arguments of `Waves`. A static case takes the moduli as they are given."""
     materials = tables_of(document, "material")
-    media = {_word(material, "medium") for material in materials}
+    media = {as_word(material.get("medium", "")) for material in materials}
     options: dict[str, Any] = {
         "anisotropic": any("stiffness" in material for material in materials),
-        "antiplane": any(_word(material, "plane") == "antiplane" for material in materials),
+        "antiplane": any(as_word(material.get("plane")) == "antiplane" for material in materials),
     }
     if options["antiplane"] and media & {"acoustic", "porous"}:
         raise InputError('plane = "antiplane" is for elastic media alone. A fluid carries no SH waves: leave it out.')
@@ -60,7 +55,7 @@ def wave_options(document: Mapping[str, Any], constants: Mapping[str, Expression
         return options
     frequency, band = _frequencies(document, constants)
     for option, medium in (("solids", "elastic"), ("fluids", "acoustic")):
-        own = [material for material in lossy if _word(material, "medium") in (medium, "")]
+        own = [material for material in lossy if as_word(material.get("medium", "")) in (medium, "")]
         if own and medium in media and "time" in document:
             options[option] = Attenuation(frequency, band, _typical_quality(own, constants), medium == "acoustic")
     return options

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lymph_mpi.cli.results import refuse_existing
 from lymph_mpi.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 def add_parser(subparsers: Any) -> None:
     about = "inspect, convert, generate and agglomerate meshes"
     commands = subparsers.add_parser("mesh", help=about, description=about)
-    commands = commands.add_subparsers(dest="mesh_command", metavar="COMMAND", required=True)
+    commands = commands.add_subparsers(metavar="COMMAND", required=True)
 
     def command(name: str, about: str, make: Callable[[argparse.Namespace], "Mesh"]) -> argparse.ArgumentParser:
         parser = commands.add_parser(name, help=about, description=about)
@@ -152,8 +153,7 @@ def _run(make: Callable[[argparse.Namespace], "Mesh"], args: argparse.Namespace)
 
     if args.output:
         check_destination(args.output)
-        if args.output.exists() and not args.force:
-            raise InputError(f"{args.output} exists. Choose another name, or replace it with --force.")
+        refuse_existing(args.output, args.force)
     if args.picture:
         check_destination(args.picture, (".png",))
     mesh = make(args)

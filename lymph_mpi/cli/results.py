@@ -102,6 +102,11 @@ def _named_file(output: Path | None, suffixes: tuple[str, ...]) -> Path | None:
     return output
 
 
+def refuse_existing(file: Path | None, force: bool) -> None:
+    if file and file.exists() and not force:
+        raise InputError(f"{file} exists. Choose another name, or replace it with --force.")
+
+
 def _made(folder: Path) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     return folder
@@ -163,8 +168,7 @@ def _export_image(args: argparse.Namespace) -> Path:
     check_destination(args.output, (".nii", ".nii.gz"))
     if args.format:
         raise InputError(f"--format {args.format} does not go with the NIfTI file {args.output}. Leave it out.")
-    if args.output.exists() and not args.force:
-        raise InputError(f"{args.output} exists. Choose another name, or replace it with --force.")
+    refuse_existing(args.output, args.force)
     name = args.field or next(iter(args.derived), None)
     return export_nifti(_selected(args, args.all, [name] if name else []), args.output, name, args.refine)
 
@@ -180,8 +184,7 @@ def _export_traces(args: argparse.Namespace, kind: str) -> Iterator[Path]:
     target = args.output or folder / "export"
     if file and kind == "sac":
         raise InputError("SAC has a file for each trace. Give --format sac, and a folder with -o.")
-    if file and file.exists() and not args.force:
-        raise InputError(f"{file} exists. Choose another name, or replace it with --force.")
+    refuse_existing(file, args.force)
     yield from export_traces(folder, target if file or kind == "sac" else target / "traces.mseed", kind, print)
 
 
@@ -206,7 +209,6 @@ def _export(args: argparse.Namespace) -> Iterator[Path]:
     if file is None:
         folder = _made(args.output or run_folder(args.source) / "export")
         yield from export_series(snapshots, folder, args.format or "vtu", args.refine)
-    elif file.exists() and not args.force:
-        raise InputError(f"{file} exists. Choose another name, or replace it with --force.")
     else:
+        refuse_existing(file, args.force)
         yield export_snapshot(snapshots[0], file, args.refine)

@@ -1,7 +1,6 @@
 """Scalars, vectors and tensors of formulas, read from numbers, text, lists or callables."""
 
 import itertools
-import math
 import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -16,7 +15,7 @@ from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.calculus import derivative, is_linear_in
 from lymph_mpi.expressions.callables import formulas_of
 from lymph_mpi.expressions.graph import ZERO, Expression, constant, substitute, variable
-from lymph_mpi.expressions.parser import parse
+from lymph_mpi.expressions.parser import MAX_CONSTANT, parse
 from lymph_mpi.expressions.variables import COORDINATES, TIME_SCALE, CellArray, Normal, Variable
 
 VOIGT = 4  # the rank of a stiffness tensor, which is given as a matrix
@@ -173,7 +172,7 @@ def _formulas(name: str, given: Any, symbols: Mapping[str, Expression], dimensio
     if isinstance(given, str):
         return parse(given, symbols, name)
     if isinstance(given, numbers.Real) and not isinstance(given, bool):
-        if not abs(given) < 1e300 or math.isnan(given):  # type: ignore[operator]
+        if not abs(given) < MAX_CONSTANT:  # type: ignore[operator]
             raise InputError(f"{name} must be a finite number.")
         return constant(given)
     if callable(given):

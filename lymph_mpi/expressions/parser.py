@@ -154,7 +154,7 @@ class _Parser:
         for known in (name, name.lower()) if name.lower() in COORDINATES else (name,):
             if known in self.symbols:
                 return self.symbols[known]
-        if name == "e" or (name != "E" and name.lower() in _BUILT_IN):
+        if name != "E" and name.lower() in _BUILT_IN:
             return constant(_BUILT_IN[name.lower()])
         if f"{name}()" in self.symbols:
             raise InputError(f"{name} is a table. Give it an argument, as in {name}(t).")

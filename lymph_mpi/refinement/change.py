@@ -91,11 +91,10 @@ class MeshChange:
         if self.mesh.comm.any(cuts.any()):
             self.add(Remeshing(self.basis, forest.split(self.mesh, cuts, metric)))
 
-    def rebalance(self, components: int, limit: float) -> bool:
+    def rebalance(self, components: int, limit: float) -> None:
         found = rebalanced(self.mesh, components * mode_count(self.degrees, self.mesh.dimension), limit)
         if found:
             self.add(self.migration(*found))
-        return found is not None
 
     def saving(self) -> float:
         """The share by which the cost of a step falls."""

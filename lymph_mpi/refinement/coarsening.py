@@ -70,7 +70,7 @@ def rejoin(change: MeshChange, fields: Sequence[Field], cells: Table, top: int) 
             move = change.migration(*change.mesh.moved(cuts))
             change.add(move)
             fields = [carried(field, move) for field in fields]
-            cells = {name: move.largest(column) for name, column in cells.items()}
+            cells = move.rows(cells)
         families = cells["family"]
         while comm.any(families.any()):
             join = Remeshing(change.basis, forest.rejoined(change.mesh, families))

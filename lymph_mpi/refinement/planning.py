@@ -36,7 +36,7 @@ class Proposal(NamedTuple):
 def max_unknowns(spectrum: Spectrum, settings: AdaptSettings) -> int:
     """Collective."""
     mesh = spectrum.mesh
-    memory = mesh.comm.min(bytes_per_rank(mesh.comm)) * mesh.comm.size
+    memory = bytes_per_rank(mesh.comm) * mesh.comm.size
     return settings.max_unknowns or int(memory / (_BYTES_PER_UNKNOWN[mesh.dimension] * len(spectrum.column)))
 
 

@@ -27,7 +27,6 @@ class Spectrum:
     """Of fields with the same degrees. A column is one of their named scalars or vectors. Nothing communicates."""
 
     def __init__(self, fields: Sequence[Field]) -> None:
-        self.fields = fields
         self.space = fields[0].space
         self.mesh = mesh = self.space.mesh
         self.degrees = self.space.degrees[: mesh.owned]
