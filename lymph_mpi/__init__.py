@@ -1,4 +1,4 @@
-"""p-adaptive discontinuous Galerkin simulation on polygonal meshes, with MPI and PETSc.
+"""p-adaptive discontinuous Galerkin simulation on polygons and polyhedra, with MPI and PETSc.
 
 The names in `__all__` are the public interface. Everything in the subpackages is internal.
 """

@@ -25,7 +25,10 @@ class Divergence(RunError):
 
 
 class Interruption(Exception):
-    """A run must stop in the middle of a solve, for this `reason`. All ranks raise it, and the time loop catches it."""
+    """A run must stop in the middle of a solve, for this `reason`. All ranks raise it, and the time loop catches it.
+
+    `progress` is the last iterate, if there is one to go on from.
+    """
 
     def __init__(self, reason: str, progress: object = None) -> None:
         super().__init__(reason)

@@ -1,4 +1,4 @@
-"""The one place that decodes text written by users: case files and meshes."""
+"""The one place that decodes text written by users: case files, tables and meshes."""
 
 import codecs
 import re

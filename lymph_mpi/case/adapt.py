@@ -19,10 +19,10 @@ from lymph_mpi.model.model import Model
 
 _FINEST, _COARSEST = 1e-8, 0.3  # accuracies
 _SHARE_OF_TIME = 0.3  # of the accuracy, for `time.tolerance`
-_SHARE_OF_DATA, _USUAL_ACCURACY = 5e-3, 0.01  # likewise, for integrating the data
+_SHARE_OF_DATA, _USUAL_ACCURACY = 5e-3, 0.01  # see `data_error`
 _TOP_DEGREE = 5  # by default, where cells can split
-_TOP_DEGREES = 4, 7  # likewise under an accuracy, which takes two more than its digits
-_MOST_REFINEMENTS = 300  # likewise, of one solve or step
+_TOP_DEGREES = 4, 7  # the range of that default under an accuracy, where it is 2 plus the digits asked for
+_MOST_REFINEMENTS = 300  # of one solve or step, by default
 _TOLERANCES = ("tolerance", "relative_tolerance")
 
 
@@ -50,7 +50,10 @@ def with_accuracy(document: Mapping[str, Any], accuracy: object, model: Model[An
 
 
 def data_error(adapt: AdaptSettings) -> float:
-    """See `Method`. No indicator sees this error, and it gathers in the few cells that a jump in the data cuts."""
+    """The relative error allowed in the integrals of data: a small share of the run's goal.
+
+    No indicator sees this error, and it gathers in the few cells that a jump in the data cuts.
+    """
     return _SHARE_OF_DATA * min(adapt.accuracy or adapt.relative_tolerance or 1, _USUAL_ACCURACY)
 
 

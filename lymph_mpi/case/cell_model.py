@@ -82,7 +82,7 @@ def read_pacing(loaded: LoadedCellModel, constants: Mapping[str, Expression]) ->
 
 
 def field_names(model: CellModel, defined: Collection[str] = ()) -> list[str]:
-    """Of the states. The names that a case has `defined` keep their meaning, as do those of formulas and outputs."""
+    """The states' names as fields. They avoid those that a case has `defined`, and those of formulas and outputs."""
     names = model.state_names()
     reserved = [name for name in names if is_reserved(name, names) or name.lower() in _WORDS_OF_FORMULAS]
     return model.state_names({*defined, *reserved})

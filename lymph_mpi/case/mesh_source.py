@@ -63,10 +63,10 @@ class MeshSource:
         """
         self._faces = faces
         self.cells: int | None = None  # of a generated mesh
-        self.dimension = 2  # likewise
+        self.dimension = 2  # as far as the keys tell
         self._sliced: Path | None = None
         self._file: Path | None = None
-        self._recipe = ""  # all but the file that decides a mesh from a file
+        self._recipe = ""  # the keys that shape a mesh from a file, as text to compare with a stored mesh's
         self._coarse = self._seed = 0
         if isinstance(given, Mesh):
             self._make: Callable[[], Mesh] = lambda: given

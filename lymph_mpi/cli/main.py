@@ -17,7 +17,7 @@ def _parser() -> argparse.ArgumentParser:
     from lymph_mpi.cli import cell, converge, doctor, examples, mesh, results, run
 
     parser = argparse.ArgumentParser(
-        prog="lymph-mpi", description="p-adaptive discontinuous Galerkin simulation on polygonal meshes."
+        prog="lymph-mpi", description="p-adaptive discontinuous Galerkin simulation on polygons and polyhedra."
     )
     parser.add_argument("--version", action="version", version=f"lymph-mpi {__version__}")
     parser.set_defaults(serial=False, takes_petsc_options=False)

@@ -107,7 +107,7 @@ def with_normal(symbols: Mapping[str, Expression], dimension: int) -> dict[str, 
 def read_coefficient(
     name: str, given: Any, symbols: Mapping[str, Expression], ranks: Iterable[int], dimension: int
 ) -> Coefficient:
-    """`ranks` are the tensor ranks that are allowed: 0 for a scalar, 1 for a vector, 2 for a matrix."""
+    """`ranks` are the tensor ranks that are allowed: 0 for a scalar, 1 for a vector, 2 for a matrix, or VOIGT alone."""
     ranks = tuple(ranks)
     if ranks == (VOIGT,):
         return _voigt_matrix(name, given, symbols, dimension)

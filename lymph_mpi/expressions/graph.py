@@ -15,7 +15,7 @@ from lymph_mpi.expressions.variables import MATERIAL_TIME, Solution, Variable
 
 
 class Expression:
-    """A node: a constant, a variable, a Python callable, a table, or an operation on other nodes."""
+    """A node: a constant, a variable, a Python callable, a table, an image, or an operation on other nodes."""
 
     __slots__ = ("op", "args", "payload", "names", "fields", "__weakref__")
     _known: weakref.WeakValueDictionary[tuple[Any, ...], Expression] = weakref.WeakValueDictionary()

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 COORDINATES = ("x", "y", "z")  # a mesh has as many of them as its dimension
 TIME_SCALE = "(the time step)"  # among the symbols of formulas: a constant that no formula can name
-MATERIAL_TIME = "t of the materials"
+MATERIAL_TIME = "t of the materials"  # stands for t in coefficients, which a step may average over its times
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ class _Stage(Protocol):
 
 
 class _Migration:
-    """The same cells with other cuts."""
+    """The same cells, on another partition."""
 
     def __init__(self, old: Basis, mesh: LocalMesh, move: Fetch) -> None:
         self.basis, self._move = Basis(mesh), move
@@ -58,7 +58,7 @@ class _Migration:
 class MeshChange:
     """It starts as no change at all, and grows stage by stage. All methods are collective.
 
-    `degrees` (owned cells,) are those wanted in the end. Until then no polynomial is cut short, but in a join.
+    `degrees` (owned cells,) are those wanted in the end. The stages lose nothing of a field, except in a join.
     """
 
     def __init__(self, space: Space) -> None:

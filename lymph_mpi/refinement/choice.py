@@ -18,7 +18,7 @@ _BINS = 8000
 
 
 class Moves(NamedTuple):
-    """For each owned cell: the degrees that it gains, how often it is bisected, and the metric of those cuts."""
+    """For each owned cell: the change of its degree, how often it is bisected, and the metric of those cuts."""
 
     raises: Array
     cuts: Array

@@ -56,7 +56,7 @@ def _losses(parts: Sequence[Field], wholes: Sequence[Field], join: Remeshing) ->
 def rejoin(change: MeshChange, fields: Sequence[Field], cells: Table, top: int) -> tuple[Sequence[Field], Table]:
     """Add to a change the joins that lose little of the fields, and return them and `cells` on its new mesh.
 
-    `cells` has their `strictness` as above, and which are `kept` as they are. Collective.
+    `cells` has their `strictness`, as for `lowest_degrees`, and which are `kept` as they are. Collective.
     """
     comm = change.mesh.comm
     cells = cells | {"failed": np.zeros(change.mesh.owned, dtype=bool)}

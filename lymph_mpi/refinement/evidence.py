@@ -22,7 +22,9 @@ from lymph_mpi.stepping.scheme import Scheme
 from lymph_mpi.stepping.state import Stage, State
 from lymph_mpi.stepping.transfers import DegreeChange
 
-_ABOUT_AS_FINE = 0.63  # no ratio of halved cells and small degrees comes near it
+# Of a neighbour's width over its degree: a cell with less is not blamed for the jump between them. Halved cells and
+# small degrees give no ratio near this one, so round-off never decides.
+_ABOUT_AS_FINE = 0.63
 _UNSEEN = 2.0  # the error over what one more degree changes, beside a singularity
 
 

@@ -34,7 +34,7 @@ _RECENT = 40  # steps: if cells had to be refined so recently too, something is 
 
 @dataclass
 class Progress:
-    """It is the same on all ranks."""
+    """What the judge remembers, and a snapshot keeps. It is the same on all ranks."""
 
     scales: Scales = field(default_factory=Scales)
     last_switch: float | None = None  # of the data, if there has been one
@@ -104,7 +104,7 @@ class Refinement(Judge):
         return proposal.change
 
     def for_initial_data(self, discretisation: Discretisation) -> Discretisation:
-        """They are projected afresh on each finer mesh."""
+        """Refine until the initial data meet the goal. They are projected afresh on each finer mesh."""
         start = self._span[0]
         while self._switches:
             state = self._instruments.scheme.initial(discretisation, start)
@@ -162,7 +162,7 @@ class Refinement(Judge):
             progress.last_switch, switch = switch, self._switches.after(switch)
 
     def _take_note(self) -> None:
-        """Of the last state, which stands."""
+        """Record the estimate of the last state, which is accepted, and warn if it misses the goal."""
         assert self._last is not None
         state, assessment, limit = self._last
         self.progress.largest_estimate = max(self.progress.largest_estimate, assessment.estimate)

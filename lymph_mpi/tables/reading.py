@@ -198,7 +198,7 @@ def _cells(layout: Layout, chosen: list[int]) -> tuple[list[int], list[list[str]
 
 
 def _values(layout: Layout, lines: list[int], cells: list[list[str]], decimal: str | None) -> Array:
-    """(2, rows)."""
+    """(columns, rows): the numbers in the `cells`, by the one decimal mark that fits them all."""
 
     def place(where: Array) -> tuple[int, str]:
         row, column = np.argwhere(where.T)[0]
