@@ -10,7 +10,7 @@ import numpy as np
 
 from lymph_mpi.adaptivity.settings import AdaptSettings
 from lymph_mpi.arrays import Array
-from lymph_mpi.case.section import Section
+from lymph_mpi.case.section import Section, as_word
 from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.evaluation import value_of
 from lymph_mpi.expressions.graph import Expression, constant, variable
@@ -19,10 +19,10 @@ from lymph_mpi.model.model import Model
 
 _FINEST, _COARSEST = 1e-8, 0.3  # accuracies
 _SHARE_OF_TIME = 0.3  # of the accuracy, for `time.tolerance`
-_SHARE_OF_DATA, _USUAL_ACCURACY = 5e-3, 0.01  # likewise, for integrating the data
+_SHARE_OF_DATA, _USUAL_ACCURACY = 5e-3, 0.01  # see `data_error`
 _TOP_DEGREE = 5  # by default, where cells can split
-_TOP_DEGREES = 4, 7  # likewise under an accuracy, which takes two more than its digits
-_MOST_REFINEMENTS = 300  # likewise, of one solve or step
+_TOP_DEGREES = 4, 7  # the range of that default under an accuracy, where it is 2 plus the digits asked for
+_MOST_REFINEMENTS = 300  # of one solve or step, by default
 _TOLERANCES = ("tolerance", "relative_tolerance")
 
 
@@ -50,7 +50,10 @@ def with_accuracy(document: Mapping[str, Any], accuracy: object, model: Model[An
 
 
 def data_error(adapt: AdaptSettings) -> float:
-    """See `Method`. No indicator sees this error, and it gathers in the few cells that a jump in the data cuts."""
+    """The relative error allowed in the integrals of data: a small share of the run's goal.
+
+    No indicator sees this error, and it gathers in the few cells that a jump in the data cuts.
+    """
     return _SHARE_OF_DATA * min(adapt.accuracy or adapt.relative_tolerance or 1, _USUAL_ACCURACY)
 
 
@@ -97,7 +100,7 @@ def read_adapt(
             int(np.clip(round(2 - math.log10(accuracy)), *_TOP_DEGREES)) if accuracy else _TOP_DEGREE
         )
     known: dict[str, Any] = {"degree_rule": None, "accuracy": accuracy, "by_spectrum": by_spectrum}
-    if str(adapt.get("rebalance", "")).strip().lower() in ("false", "inf"):
+    if as_word(adapt.get("rebalance", "")) in ("false", "inf"):
         known["rebalance"] = math.inf
     if "max_unknowns" in adapt:
         known["max_unknowns"] = adapt.integer("max_unknowns", low=1, high=1e15)

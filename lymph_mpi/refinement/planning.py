@@ -36,7 +36,7 @@ class Proposal(NamedTuple):
 def max_unknowns(spectrum: Spectrum, settings: AdaptSettings) -> int:
     """Collective."""
     mesh = spectrum.mesh
-    memory = mesh.comm.min(bytes_per_rank(mesh.comm)) * mesh.comm.size
+    memory = bytes_per_rank(mesh.comm) * mesh.comm.size
     return settings.max_unknowns or int(memory / (_BYTES_PER_UNKNOWN[mesh.dimension] * len(spectrum.column)))
 
 
@@ -84,8 +84,7 @@ def _affordable(evidence: Evidence, verdict: Verdict, moves: Moves, settings: Ad
 
 def _strictness_of_states(evidence: Evidence, verdict: Verdict) -> Array:
     """(owned cells, states). They are kept as well as the solution is, each in its own range."""
-    both = Spectrum(evidence.state.polynomials)
-    ranges = goals.ranges(both, goals.extremes(both, np.ones(both.mesh.owned, dtype=bool)))
+    ranges = goals.whole_ranges(Spectrum(evidence.state.polynomials))
     count = verdict.strictness.shape[1]
     relative = (verdict.strictness / evidence.growth.factors * ranges[:count]).max(axis=1, keepdims=True)
     return quotient(relative, ranges[count:])
