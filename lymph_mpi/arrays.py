@@ -42,6 +42,11 @@ def chunks(items: Array, size: int) -> Iterator[Array]:
         yield items[k * len(items) // count : (k + 1) * len(items) // count]
 
 
+def folded(pick: np.ufunc, values: Array, axis: int) -> Array:
+    """As `pick.reduce`, which takes several times as long along a short inner axis."""
+    return pick.reduce(np.ascontiguousarray(np.moveaxis(values, axis, 0)))
+
+
 def solved(matrices: Array, right: Array) -> Array:
     """Many small systems (..., n, n) for (..., n, k). A singular one gives NaN, and leaves the others alone."""
     if matrices.shape[-1] == 1:

@@ -199,9 +199,8 @@ class Front:
             for rows in chunks(members, 300_000 // (times.shape[1] * max(times.shape[1], space.basis.modes(degree)))):
                 ahead, peak = nodes[rows], own["peak"][cells[rows]]
                 values = np.where(self._counted(cells[rows]), beyond(rows, ahead), -np.inf)
-                distances = np.where(
-                    values[:, None] > 0, ((ahead[:, :, None] - ahead[:, None]) ** 2).sum(axis=3), np.inf
-                )
+                squares = sum((x[:, :, None] - x[:, None]) ** 2 for x in ahead.transpose(2, 0, 1))
+                distances = np.where(values[:, None] > 0, squares, np.inf)
                 behind = np.take_along_axis(ahead, distances.argmin(axis=2)[..., None], 1)
                 for _ in range(_HALVINGS):
                     middle = (ahead + behind) / 2

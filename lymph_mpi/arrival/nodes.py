@@ -32,11 +32,12 @@ def spread_nodes(mesh: LocalMesh, degree: int, chosen_cells: Array | None = None
         cells = wanted[part]
         patches = geometry.patch_offsets[cells, None] + (places * geometry.patch_counts[cells, None]).astype(np.int64)
         candidates = np.einsum("nk,cnkd->dcn", shapes, geometry.patch_corners[patches])
-        local, rows = geometry.in_frame(cells, candidates), np.arange(len(cells))
+        local, rows = np.ascontiguousarray(geometry.in_frame(cells, candidates)), np.arange(len(cells))
         distance, chosen = np.full(patches.shape, np.inf), ((local**2).sum(axis=0) * favour).argmax(axis=1)
         for number in range(count):
             nodes[part, number] = candidates[:, rows, chosen].T
-            np.minimum(distance, ((local - local[:, rows, chosen, None]) ** 2).sum(axis=0) * favour, out=distance)
+            gaps = local - local[:, rows, chosen, None]
+            np.minimum(distance, np.einsum("dcn,dcn->cn", gaps, gaps) * favour, out=distance)
             chosen = distance.argmax(axis=1)
     return nodes
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, groups
 from lymph_mpi.assembly.batcher import Batcher
-from lymph_mpi.assembly.block_matrix import BlockMatrix
+from lymph_mpi.assembly.block_matrix import BlockMatrix, Summands
 from lymph_mpi.assembly.contraction import blocks_by_quadrature, blocks_without_quadrature, interleaved
 from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.kernels.face_batches import FaceBatch, SideBatch
@@ -22,15 +22,19 @@ class AssembledForm:
     """A form's matrix. If `updatable`, the parts of each diagonal block are kept apart, for degree changes.
 
     They come from the cell itself, from its boundary sides, and from the faces that it shares with each neighbour.
+    Without `sums_parts` they stay apart, and the matrix has only the blocks between cells.
     """
 
-    def __init__(self, form: Form, space: Space, updatable: bool = False) -> None:
+    def __init__(self, form: Form, space: Space, updatable: bool = False, sums_parts: bool = True) -> None:
         self.form, self.matrix = form, BlockMatrix(space)
         mesh = space.mesh
         if form.interior and not updatable:
             self.matrix.lay_out_by_rows()
-        sizes = space.sizes[mesh.parts[0]]
-        self._parts = BlockStore(len(sizes), int(sizes @ sizes)) if updatable else None
+        self._parts: BlockStore | None = None
+        if updatable:
+            sizes = space.sizes[mesh.parts[0]]
+            self._parts = BlockStore(len(sizes), int(sizes @ sizes))
+        self._sums_parts = sums_parts
         self._exact = np.zeros(mesh.owned, dtype=bool)
 
     def add_to_diagonal(self, batch: CellBatch, blocks: Array, exact: bool = False) -> None:
@@ -47,11 +51,11 @@ class AssembledForm:
         if not on_side:
             self._exact[cells] = exact and not batch.degree_was_read
 
-    def contacts(self, sides: Array, size: int) -> Array:
-        """(sides, size, size): what the faces of pair k add to its two cells is at the sides 2 k and 2 k + 1."""
+    def contacts(self, sides: Array, factors: Array) -> Summands:
+        """What the faces of pair k add to the blocks of its two cells is at the sides 2 k and 2 k + 1."""
         assert self._parts is not None
         mesh = self.matrix.space.mesh
-        return self._parts.get(mesh.owned + mesh.count + sides, size, size)
+        return Summands(self._parts, mesh.owned + mesh.count + sides, factors, mesh.pairs[0].ravel()[sides])
 
     def forget(self, space: Space, changed: Array, faces: Array, boundary: Array) -> Array:
         """Move to new degrees, drop what they outdate, and return the cells whose volume block must be computed."""
@@ -67,7 +71,7 @@ class AssembledForm:
         return cells
 
     def sum_parts(self, cells: Array) -> None:
-        if self._parts is None:
+        if self._parts is None or not self._sums_parts:
             return
         space, mesh = self.matrix.space, self.matrix.space.mesh
         self.matrix.store.rows[cells] = 0

@@ -1,17 +1,28 @@
 """A matrix as dense blocks: one for each owned cell, and one or two for each pair of neighbours."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lymph_mpi.arrays import Array, chunks, groups
 from lymph_mpi.assembly.compressed import Entries, compress
-from lymph_mpi.compiled.blocks import Blocks
+from lymph_mpi.compiled.blocks import Blocks, add_blocks
+from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.errors import InputError
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.space import Space
 from lymph_mpi.space.store import BlockStore
+
+
+class Summands(NamedTuple):
+    """Blocks of a store, each with its factor and the slot of a matrix that it goes to. Arrays are (blocks,)."""
+
+    store: BlockStore
+    sources: Array
+    factors: Array
+    slots: Array
+    transposed: bool = False
 
 
 class BlockMatrix:
@@ -49,6 +60,28 @@ class BlockMatrix:
     def add(self, slots: Array, blocks: Array) -> None:
         sizes = self.space.sizes
         self.store.accumulate(slots, blocks, sizes[self._row_cell[slots]], sizes[self._column_cell[slots]])
+
+    def become_sum(self, summands: Sequence[Summands], machine: Machine | None) -> None:
+        """For a matrix that is still empty."""
+        heights, widths = self.space.sizes[self._row_cell], self.space.sizes[self._column_cell]
+        is_filled = np.zeros(len(heights), dtype=bool)
+        for each in summands:
+            is_filled[each.slots] = True
+        filled = np.flatnonzero(is_filled & (heights * widths > 0))
+        self.store.allocate(filled, heights[filled], widths[filled])
+        self.store.fill_with_zeros()
+        for store, sources, factors, slots, transposed in summands:
+            if machine and not transposed:
+                add_blocks(
+                    machine, store.data, store.layout(sources), factors, self.store.data, self.store.layout(slots)
+                )
+                continue
+            for rows, columns, members in self.store.by_shape(slots):
+                for where in chunks(members, 200_000 // (rows * columns)):
+                    blocks = store.get(sources[where], *((columns, rows) if transposed else (rows, columns)))
+                    self.add(
+                        slots[where], factors[where, None, None] * (blocks.swapaxes(1, 2) if transposed else blocks)
+                    )
 
     def unmirror(self) -> None:
         """Store the backward blocks, so that unsymmetric terms can follow."""
@@ -182,20 +215,21 @@ def add_at(vector: Array, index: Array, values: Array) -> None:
         vector[low : low + len(sums)] += sums
 
 
-def combine(terms: Sequence[tuple[float, BlockMatrix]]) -> BlockMatrix:
+def combine(terms: Sequence[tuple[float, BlockMatrix]], machine: Machine | None = None) -> BlockMatrix:
     """The sum of factor * matrix."""
-    total = BlockMatrix(terms[0][1].space)
-    if len(terms[0][1].stored().slots) > total.space.mesh.owned:
+    space = terms[0][1].space
+    total = BlockMatrix(space, mirrored=all(matrix.mirrored for _, matrix in terms))
+    if total.mirrored and len(terms[0][1].stored().slots) > space.mesh.owned:
         total.lay_out_by_rows()
+    summands = []
     for factor, matrix in terms:
         if factor:
             total.inherit(matrix)
-        if not matrix.mirrored:
-            total.unmirror()
-        stored = matrix.stored()
-        for where, blocks in matrix.blocks(stored):
-            slots, blocks = stored.slots[where], factor * blocks
-            total.add(slots, blocks)
-            if matrix.mirrored and not total.mirrored and (between := slots >= matrix.space.mesh.owned).any():
-                total.add(slots[between] + len(matrix.space.mesh.pairs[0]), blocks[between].transpose(0, 2, 1))
+        slots = matrix.stored().slots
+        summands.append(Summands(matrix.store, slots, np.full(len(slots), factor), slots))
+        if matrix.mirrored and not total.mirrored:
+            forward = slots[slots >= space.mesh.owned]
+            backward = forward + len(space.mesh.pairs[0])
+            summands.append(Summands(matrix.store, forward, np.full(len(forward), factor), backward, transposed=True))
+    total.become_sum(summands, machine)
     return total

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, groups
+from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.assembler import Assembler
 from lymph_mpi.assembly.bilinear import AssembledForm
-from lymph_mpi.assembly.block_matrix import BlockMatrix
+from lymph_mpi.assembly.block_matrix import BlockMatrix, Summands
 from lymph_mpi.assembly.operator import Terms
+from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.kernels.algebra import Function, Pair
 from lymph_mpi.kernels.face_batches import FaceBatch
 from lymph_mpi.kernels.forms import Form, Kernel
@@ -45,31 +46,27 @@ class NestedForm:
         whole = AssembledForm(form, space)
         self._penalty = None
         if form.interior:
-            self._penalty = AssembledForm(_penalty_terms(form.interior, space.mesh.dimension), space, updatable=True)
+            terms = _penalty_terms(form.interior, space.mesh.dimension)
+            self._penalty = AssembledForm(terms, space, updatable=True, sums_parts=False)
         assembler.fill([whole, *([self._penalty] if self._penalty else [])])
         self.matrix = whole.matrix
 
-    def restricted(self, space: Space, shares: Array) -> Terms:
+    def restricted(self, space: Space, shares: Array, machine: Machine | None) -> Terms:
         """To lower degrees, at which each pair of neighbours keeps a share (pairs,) of its penalty."""
         whole = ((1.0, self.matrix.on(space)),)
         if self._penalty is None or (shares == 1).all():
             return whole
-        return (*whole, (1.0, _weighted_pairs(self._penalty, space, shares - 1)))
+        return (*whole, (1.0, _weighted_pairs(self._penalty, space, shares - 1, machine)))
 
 
-def _weighted_pairs(form: AssembledForm, space: Space, weights: Array) -> BlockMatrix:
+def _weighted_pairs(form: AssembledForm, space: Space, weights: Array, machine: Machine | None) -> BlockMatrix:
     """The terms between neighbours, each pair's times its weight."""
-    mesh, source = space.mesh, form.matrix.on(space)
+    mesh, source = space.mesh, form.matrix
+    slots = source.stored().slots
+    factors = weights[(slots - mesh.owned) % len(weights)]
+    slots, factors = slots[factors != 0], factors[factors != 0]
+    by_side = np.repeat(weights, 2)
+    sides = np.flatnonzero((by_side != 0) & (mesh.pairs[0].ravel() < mesh.owned))
     result = BlockMatrix(space, mirrored=source.mirrored)
-    stored = source.stored()
-    stored = stored.take(np.flatnonzero(stored.slots >= mesh.owned))
-    factors = weights[(stored.slots - mesh.owned) % len(weights)]
-    stored, factors = stored.take(np.flatnonzero(factors)), factors[factors != 0]
-    for where, blocks in source.blocks(stored):
-        result.add(stored.slots[where], blocks * factors[where, None, None])
-    cells, factors = mesh.pairs[0].ravel(), np.repeat(weights, 2)
-    sides = np.flatnonzero((factors != 0) & (cells < mesh.owned))
-    for size, where in groups(space.sizes[cells[sides]]):
-        own = sides[where]
-        result.add(cells[own], form.contacts(own, size) * factors[own, None, None])
+    result.become_sum([Summands(source.store, slots, factors, slots), form.contacts(sides, by_side[sides])], machine)
     return result

@@ -31,8 +31,8 @@ def by_groups(parts: Sequence[tuple[Array | slice, Product]]) -> Product:
     return whole
 
 
-def _sum(terms: Terms) -> BlockMatrix:
-    return terms[0][1] if len(terms) == 1 and terms[0][0] == 1 else combine(terms)
+def _sum(terms: Terms, machine: Machine | None = None) -> BlockMatrix:
+    return terms[0][1] if len(terms) == 1 and terms[0][0] == 1 else combine(terms, machine)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +64,9 @@ class LinearOperator:
         """(fields,): whether each is in the group. Only scalars of one medium come in several groups."""
         return np.isin(list(self.space.ranks), list(terms[0][1].space.ranks))
 
-    def parts(self) -> Iterator[tuple[Array | slice, BlockMatrix]]:
+    def parts(self, machine: Machine | None = None) -> Iterator[tuple[Array | slice, BlockMatrix]]:
         """The owned unknowns of each group, with its matrix."""
-        return ((self._unknowns(terms), _sum(terms)) for terms in self.groups)
+        return ((self._unknowns(terms), _sum(terms, machine)) for terms in self.groups)
 
     def assembled(self) -> BlockMatrix:
         """As one matrix."""
@@ -104,4 +104,6 @@ class LinearOperator:
         """Straight from the blocks, with no solver's library. Making it and using it are collective."""
         if self.is_diagonal():
             return partial(np.multiply, self.diagonal())
-        return by_groups([(index, BlockProduct(m, machine) if machine else m.product) for index, m in self.parts()])
+        return by_groups(
+            [(index, BlockProduct(m, machine) if machine else m.product) for index, m in self.parts(machine)]
+        )

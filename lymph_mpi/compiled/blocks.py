@@ -1,4 +1,4 @@
-"""Kernels for many small dense blocks of mixed sizes: their products with a vector.
+"""Kernels for many small dense blocks of mixed sizes: their products with a vector, and their sums.
 
 A block is stored by rows, `stride` apart, so the leading part of a larger one is read where it lies. A kernel keeps
 a few vectors of one row in registers, and wider blocks are cut into panels.
@@ -161,3 +161,31 @@ def product_calls(machine: Machine, entries: Array, blocks: Blocks, use: Use, i:
         call = Call(kernel, len(owner), lengths, np.column_stack([*panels, i[owner], j[owner] + shift[:, None]]))
         call.bind({"entries": entries})
         yield call
+
+
+def _add(code: Code) -> None:
+    """An item is a row of `Blocks` in the source, and the start and the stride of its place in the target."""
+    indices = code.array("indices", "i64")
+    factors = code.array("factors")
+    source = code.array("source")
+    target = code.array("target", written=True)
+    lanes = code.width
+    with code.loop(code.first, code.stop) as item:
+        start, stride, height, width, own_start, own_stride = (indices[item * 6 + k] for k in range(6))
+        factor = factors[item].spread(lanes)
+        # Down the columns, since a vector that overlaps one just stored would have to wait for it.
+        with code.loop(0, width, lanes) as column:
+            present = code.leading_lanes(width - column, lanes)
+            with code.loop(0, height) as row:
+                place = own_start + row * own_stride + column
+                term = factor * source.load(start + row * stride + column, lanes, present)
+                target.store(place, target.load(place, lanes, present) + term, present)
+
+
+def add_blocks(machine: Machine, source: Array, blocks: Blocks, factors: Array, target: Array, places: Blocks) -> None:
+    """Adds each block times its factor to its place, as far as both reach."""
+    common = {"height": np.minimum(blocks.height, places.height), "width": np.minimum(blocks.width, places.width)}
+    blocks, places = blocks._replace(**common), places._replace(**common)
+    lengths = {"source": blocks.reach, "target": places.reach, "factors": len(factors)}
+    call = Call(machine.kernel(_add), len(factors), lengths, np.column_stack([*blocks, places.start, places.stride]))
+    call(source=source, target=target, factors=np.ascontiguousarray(factors, float))

@@ -3,7 +3,7 @@
 import ctypes
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lymph_mpi.compiled.code import Code, Parameter
@@ -20,6 +20,10 @@ class Kernel:
     function: Callable[[int, int, int], int]
     address: int
     engine: object
+
+    def with_rows(self, name: str, rows: int) -> "Kernel":
+        """For a kernel whose indices tell it how many rows of that parameter to use."""
+        return replace(self, parameters={**self.parameters, name: self.parameters[name]._replace(rows=rows)})
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,6 @@ class Cells(NamedTuple):
 class _Shape(NamedTuple):
     dimension: int
     degree: int
-    fields: int
 
 
 class _Cell(NamedTuple):
@@ -38,22 +37,25 @@ class _Cell(NamedTuple):
 
     points: tuple[Value, Value]
     coefficients: Memory  # of one field, `fields` apart
+    fields: Value
     values: Memory  # of that field
     transform: Memory
     stride: Value
 
 
 @contextmanager
-def _each_field_of_each_cell(code: Code, shape: _Shape, to_points: bool) -> Iterator[_Cell]:
+def _each_field_of_each_cell(code: Code, to_points: bool) -> Iterator[_Cell]:
+    """An item is a row of `Cells`, and the number of fields. So one kernel serves the species and the states."""
     indices = code.array("indices", "i64")
     transforms = code.array("transforms")
     coefficients = code.array("coefficients", written=not to_points)
-    values = code.array("values", written=to_points, rows=shape.fields)
+    values = code.array("values", written=to_points, rows=1)
     distance = code.row_distance("values")
-    with code.loop(code.first, code.stop) as cell, code.loop(0, shape.fields) as field:
-        first, count, mode, start, stride = (indices[cell * 5 + k] for k in range(5))
-        own = coefficients + (mode * shape.fields + field)
-        yield _Cell((first, first + count), own, values + field * distance, transforms + start, stride)
+    with code.loop(code.first, code.stop) as cell:
+        first, count, mode, start, stride, fields = (indices[cell * 6 + k] for k in range(6))
+        with code.loop(0, fields) as field:
+            own = coefficients + (mode * fields + field)
+            yield _Cell((first, first + count), own, fields, values + field * distance, transforms + start, stride)
 
 
 def _legendre(x: Value, degree: int) -> list[Value]:
@@ -99,9 +101,9 @@ def _evaluate(code: Code, shape: _Shape) -> None:
             value = value + factors[axis][power - 1] * total(rest, factors, axis + 1)
         return value
 
-    with _each_field_of_each_cell(code, shape, to_points=True) as cell:
+    with _each_field_of_each_cell(code, to_points=True) as cell:
         with code.loop(0, count) as mode:
-            packed[mode] = cell.coefficients[mode * shape.fields]
+            packed[mode] = cell.coefficients[mode * cell.fields]
         coefficients = _row(code, packed, count)
         with code.loop(0, count) as product:
             row = _row(code, cell.transform + product * cell.stride, count)
@@ -131,7 +133,7 @@ def _integrate(code: Code, shape: _Shape) -> None:
         for power, rest in _branches(modes, powers[axis]).items():
             spread(value * factors[axis][power - 1] if power else value, rest, factors, axis + 1)
 
-    with _each_field_of_each_cell(code, shape, to_points=False) as cell:
+    with _each_field_of_each_cell(code, to_points=False) as cell:
         sums = [Variable(zero) for _ in range(count)]
         with code.loop(*cell.points, width) as point:
             present = code.leading_lanes(cell.points[1] - point, width)
@@ -151,19 +153,20 @@ def _integrate(code: Code, shape: _Shape) -> None:
         for k, integral in enumerate(integrals):
             packed.store(k * width, integral.get())
         with code.loop(0, count) as mode:
-            cell.coefficients[mode * shape.fields] = packed[mode]
+            cell.coefficients[mode * cell.fields] = packed[mode]
 
 
 def polynomial_call(
     machine: Machine, to_points: bool, degree: int, fields: int, cells: Cells, rule: Array, transforms: Array
 ) -> Call:
     """Between `coefficients` and `values` (fields, points). `rule` has the points in their frames, then the weights."""
-    shape = _Shape(len(rule) - 1, degree, fields)
+    shape = _Shape(len(rule) - 1, degree)
     modes = mode_count(degree, shape.dimension)
     lengths = dict.fromkeys(("frame", "weights", "values"), reach(cells.first_point, cells.point_count))
     lengths["coefficients"] = reach(cells.first_mode, modes) * fields
     lengths["transforms"] = reach(cells.transform_start, cells.transform_stride * (modes - 1) + modes)
-    kernel = machine.kernel(_evaluate if to_points else _integrate, shape)
-    call = Call(kernel, len(cells.first_point), lengths, np.stack(cells, axis=1))
+    kernel = machine.kernel(_evaluate if to_points else _integrate, shape).with_rows("values", fields)
+    count = len(cells.first_point)
+    call = Call(kernel, count, lengths, np.stack([*cells, np.full(count, fields)], axis=1))
     call.bind({"frame": rule[:-1], "transforms": transforms} | ({} if to_points else {"weights": rule[-1]}))
     return call

@@ -1,12 +1,13 @@
 """Subdivide patches and tiles where data vary faster than their rule can follow, as a narrow source does."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lymph_mpi.arrays import Array, chunks, groups
+from lymph_mpi.arrays import Array, folded, groups
 from lymph_mpi.assembly.assembler import Selection
 from lymph_mpi.assembly.batcher import Batcher
 from lymph_mpi.data.pieces import Piece
@@ -20,6 +21,7 @@ from lymph_mpi.parallel.communicator import Communicator
 _TOLERANCE = 1e-4  # of the data's total size, for each part
 _UNRESOLVED = 0.15  # of that size: what the two rules may still disagree by in the end
 _DEPTH, _MOST_PARTS = 24, 30_000
+_PARTS_AT_ONCE, _TIMES_AT_ONCE = 4000, 9
 
 
 class Parts(NamedTuple):
@@ -37,7 +39,7 @@ class Parts(NamedTuple):
 
 
 def _joined(parts: Sequence[Parts]) -> Parts:
-    return Parts(*map(np.concatenate, zip(*parts, strict=True)))
+    return parts[0] if len(parts) == 1 else Parts(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def totals_by_label(comm: Communicator, figures: Iterable[tuple[str, Sequence[float]]]) -> dict[str, Array]:
@@ -48,34 +50,55 @@ def totals_by_label(comm: Communicator, figures: Iterable[tuple[str, Sequence[fl
     return totals
 
 
-def _examined(batcher: Batcher, piece: Piece, places: Array, corners: Array, time: float) -> Parts:
-    if len(places) > 4000:
-        rows = chunks(np.arange(len(places)), 4000)
-        return _joined([_examined(batcher, piece, places[some], corners[some], time) for some in rows])
-    (rough, rough_weights), (points, weights) = (piece.rule(batcher, corners, count) for count in (2, 3))
-    both = np.concatenate([points, rough], axis=2), np.concatenate([weights, -rough_weights], axis=1)
-    batch = piece.at(batcher, places, both)
-    values = piece.values(batch, time)
-    terms = values * both[1]
-    own, centre = terms[..., : weights.shape[1]], batcher.mesh.centroid[batch.cells]
-    # Slightly shrunk, so that a jump along a face does not count for the cell.
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    low, high = centre + low + 1e-6 * (high - low), centre + high - 1e-6 * (high - low)
+class _Nodes:
+    """Two rules on some parts, which serve any time. The weights of the rougher one are negated."""
 
-    def box(name: Variable) -> Interval:
+    def __init__(self, batcher: Batcher, piece: Piece, places: Array, corners: Array) -> None:
+        self._piece, self._places, self._corners = piece, places, corners
+        (rough, rough_weights), (points, weights) = (piece.rule(batcher, corners, count) for count in (2, 3))
+        both = np.concatenate([points, rough], axis=2), np.concatenate([weights, -rough_weights], axis=1)
+        self._batch = piece.at(batcher, places, both)
+        self._weights, self._fine = np.ascontiguousarray(both[1].T), weights.shape[1]  # (nodes, parts)
+        self._measure = self._weights[: self._fine].sum(axis=0)
+        # Slightly shrunk, so that a jump along a face does not count for the cell.
+        low, high = folded(np.minimum, corners, 1), folded(np.maximum, corners, 1)
+        centre = batcher.mesh.centroid[self._batch.cells]
+        self._box = (centre + low + 1e-6 * (high - low)).T.copy(), (centre + high - 1e-6 * (high - low)).T.copy()
+
+    def _range(self, time: float, name: Variable) -> Interval:
         if name in COORDINATES:
-            return low[:, COORDINATES.index(name)], high[:, COORDINATES.index(name)]
+            return self._box[0][COORDINATES.index(name)], self._box[1][COORDINATES.index(name)]
         if isinstance(name, CellArray | Normal):
-            return batch.look_up(name).min(axis=1), batch.look_up(name).max(axis=1)
+            return self._batch.look_up(name).min(axis=1), self._batch.look_up(name).max(axis=1)
         return (np.float64(time),) * 2 if name == "t" else UNKNOWN
 
-    hidden = np.zeros(len(places))
-    for formula, seen in zip(piece.data.entries, values, strict=True):
-        (least, most), lowest, highest = bounds(formula, box), seen.min(axis=1), seen.max(axis=1)
-        beyond = np.maximum(most - highest, lowest - least)
-        hidden += np.where(np.isfinite(beyond) & (beyond > 3 * (highest - lowest)), beyond, 0)
-    error, size = np.abs(terms.sum(axis=2)).sum(axis=0), np.abs(own).sum(axis=(0, 2))
-    return Parts(places, corners, own.sum(axis=2).T, size, error, hidden * weights.sum(axis=1))
+    def examined(self, time: float) -> Parts:
+        values = np.ascontiguousarray(self._piece.values(self._batch, time).swapaxes(1, 2))
+        hidden = np.zeros(len(self._places))
+        for formula, seen in zip(self._piece.data.entries, values, strict=True):
+            least, most = bounds(formula, partial(self._range, time))
+            lowest, highest = seen.min(axis=0), seen.max(axis=0)
+            beyond = np.maximum(most - highest, lowest - least)
+            hidden += np.where(np.isfinite(beyond) & (beyond > 3 * (highest - lowest)), beyond, 0)
+        terms = values * self._weights
+        own = terms[:, : self._fine]
+        error, size = np.abs(terms.sum(axis=1)).sum(axis=0), np.abs(own).sum(axis=(0, 1))
+        return Parts(self._places, self._corners, own.sum(axis=1).T, size, error, hidden * self._measure)
+
+
+def _examined(batcher: Batcher, piece: Piece, places: Array, corners: Array, times: Sequence[float]) -> list[Parts]:
+    """At each of the times."""
+    runs = [slice(start, start + _PARTS_AT_ONCE) for start in range(0, len(places), _PARTS_AT_ONCE)]
+    rules = (_Nodes(batcher, piece, places[run], corners[run]) for run in runs)
+    found = [[nodes.examined(time)[2:] for time in times] for nodes in rules]
+    return [Parts(places, corners, *map(np.concatenate, zip(*own, strict=True))) for own in zip(*found, strict=True)]
+
+
+def _first_looks(batcher: Batcher, pieces: Sequence[Piece], times: Sequence[float]) -> list[list[Parts]]:
+    """The whole patches or tiles, by time and piece. Collective."""
+    with batcher.space.comm.together():
+        by_piece = [_examined(batcher, piece, *piece.shapes(batcher, piece.places), times) for piece in pieces]
+    return [[own[k] for own in by_piece] for k in range(len(times))]
 
 
 def _jitter(batcher: Batcher, piece: Piece, parts: Parts, time: float) -> list[float]:
@@ -90,10 +113,16 @@ class Subdivision:
     It does not depend on the degrees. `sizes` has the integral of the absolute value, by label.
     """
 
-    def __init__(self, batcher: Batcher, pieces: Sequence[Piece], time: float, doubts: Doubts | None = None) -> None:
+    def __init__(
+        self,
+        batcher: Batcher,
+        pieces: Sequence[Piece],
+        time: float,
+        doubts: Doubts | None = None,
+        first: list[Parts] | None = None,
+    ) -> None:
         self.pieces, self.time, comm = pieces, time, batcher.space.comm
-        with comm.together():
-            active = [_examined(batcher, p, *p.shapes(batcher, p.places), time) for p in pieces]
+        active = _first_looks(batcher, pieces, [time])[0] if first is None else first
         done: list[list[Parts]] = [[] for _ in pieces]
         self.cut = [piece.places[:0] for piece in pieces]
         tolerance = min(_TOLERANCE, 2 * batcher.method.data_error)
@@ -102,7 +131,7 @@ class Subdivision:
             self.sizes = totals_by_label(comm, ((p.label, [size]) for p, size in zip(pieces, sizes, strict=True)))
             for k, (piece, parts) in enumerate(zip(pieces, active, strict=True)):
                 doubtful = np.maximum(parts.error, parts.hidden) > tolerance * self.sizes[piece.label]
-                done[k].append(parts.take(~doubtful))
+                done[k].append(parts.take(~doubtful) if doubtful.any() else parts)
                 active[k] = parts.take(doubtful)
             counts = ((p.label, [a.corners[..., 0].size]) for p, a in zip(pieces, active, strict=True) if len(a.places))
             children = totals_by_label(comm, counts)
@@ -119,7 +148,7 @@ class Subdivision:
                     elif len(parts.places):
                         self.cut[k] = np.union1d(self.cut[k], parts.places)
                         places = np.repeat(parts.places, parts.corners.shape[1])
-                        active[k] = _examined(batcher, piece, places, halved(parts.corners), time)
+                        (active[k],) = _examined(batcher, piece, places, halved(parts.corners), [time])
         self.parts = list(map(_joined, done))
         if doubts:
             self._warn_of_what_is_left(batcher, doubts)
@@ -164,6 +193,16 @@ class Subdivision:
             for each in found
             if missed[each[0].label] > batcher.method.data_error * self.sizes[each[0].label]
         ]
+
+
+def subdivisions(
+    batcher: Batcher, pieces: Sequence[Piece], times: Sequence[float], doubts: Doubts | None = None
+) -> Iterator[Subdivision]:
+    """At each of the times, for less than one by one. Collective."""
+    for start in range(0, len(times), _TIMES_AT_ONCE):
+        some = times[start : start + _TIMES_AT_ONCE]
+        for time, first in zip(some, _first_looks(batcher, pieces, some), strict=True):
+            yield Subdivision(batcher, pieces, time, doubts, first)
 
 
 def _selections(batcher: Batcher, piece: Piece, cut: Array, parts: Parts) -> tuple[Piece, Selection, Selection]:

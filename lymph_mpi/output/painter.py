@@ -32,16 +32,15 @@ class Painter:
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
             )
 
-    def draw(self) -> bool:
-        """Whether the standard pictures are there. If not, the caller draws them itself, and so learns the cause."""
-        process = self._process
-        if process is None or process.stdin is None or process.stdout is None:
-            return False
-        try:
-            process.stdin.write(b"draw\n")
-        except OSError:
-            return False
-        return process.stdout.readline() == b"drawn\n"
+    def start(self) -> None:
+        """Once the last snapshot and the histories are written."""
+        if self._process and self._process.stdin:
+            with contextlib.suppress(OSError):
+                self._process.stdin.write(b"draw\n")
+
+    def has_drawn(self) -> bool:
+        """It waits. If the pictures are not there, the caller draws them itself, and so learns the cause."""
+        return bool(self._process and self._process.stdout and self._process.stdout.readline() == b"drawn\n")
 
     def close(self) -> None:
         if self._process is not None:

@@ -201,6 +201,11 @@ class Recorder:
         self._on_root(write)
         self.wait()
 
+    def after_writing(self, job: Job) -> None:
+        """On one rank alone: once all that has been handed over so far is on disk."""
+        self._flush_rows()
+        self._submit(job)
+
     def draw(self, pictures: Callable[[Path], None]) -> None:
         """Have rank 0 draw from the folder."""
         self._on_root(partial(pictures, self._folder))

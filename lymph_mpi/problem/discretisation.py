@@ -186,7 +186,8 @@ class Discretisation:
         penalty, constant = self.assembler.penalty, not self.traits.dependence
         with self.comm.clock("assembly"):
             if self.top and isinstance(penalty, LoweredPenalty):
-                found = [g.restricted(names, self.top.assembler, self.space, penalty.shares) for g in self._groups]
+                top, machine = self.top.assembler, self.usage.machine
+                found = [group.restricted(names, top, self.space, penalty.shares, machine) for group in self._groups]
             else:
                 update = constant and self.usage.degrees_vary
                 keep = update or (constant and self.usage.steps_vary)

@@ -15,7 +15,7 @@ from lymph_mpi.assembly.assembler import Assembler, Selection
 from lymph_mpi.assembly.points import CellPoints
 from lymph_mpi.data.corrections import LoadSubdivisions, corrections
 from lymph_mpi.data.pieces import Piece, is_boundary_value, pieces_of
-from lymph_mpi.data.subdivision import Subdivision
+from lymph_mpi.data.subdivision import Subdivision, subdivisions
 from lymph_mpi.doubts import Doubts
 from lymph_mpi.errors import InputError
 from lymph_mpi.expressions.calculus import uses_callable
@@ -77,7 +77,8 @@ class Loads:
 
         Given a way to the `points`, the sources of a scalar model's whole load may be compiled.
         """
-        self._first = changing or START
+        self._first, self._changes = changing or START, changing is not None
+        self._recent: dict[float, Array] = {}
         # Terms that are derived from an exact solution may cancel to noise, and there the errors tell the truth.
         self._doubts = None if problem.exact else doubts
         self._problem, self._assembler, self._form, self._space = problem, assembler, form, space
@@ -122,6 +123,13 @@ class Loads:
         is_worth_it = any(sources) and CompiledSources.can_serve(self._space.mesh, sources)
         return CompiledSources(points(), keys, sources) if is_worth_it else None
 
+    def _remembered_rest(self, time: float, at: Instant) -> Array:
+        """The indicator and a repeated step ask again for the ends of the last step."""
+        if time not in self._recent or self._changes:
+            with self._assembler.batcher.context.showing(at.with_data_at(time)):
+                self._recent = dict(list(self._recent.items())[-1:]) | {time: self._of_the_rest(time)}
+        return self._recent[time]
+
     def _of_the_rest(self, time: float) -> Array:
         """Where a compiled source has no value, the assembler says why, or takes its limit."""
         in_cells = self._compiled(time) if self._compiled else None
@@ -155,7 +163,7 @@ class Loads:
             acts = np.ones(1) if uses_callable(self._gate) else value_of(self._gate, t=times)
             acting = times[comm.max(np.broadcast_to(acts * bool(pieces), times.shape)) > 0]
             chosen = np.unique(acting[[int(share * len(acting)) for share in (0.03, 0.5, 0.97) if len(acting)]])
-            known.moving = [Subdivision(batcher, pieces, time) for time in chosen]
+            known.moving = list(subdivisions(batcher, pieces, chosen.tolist()))
         top = comm.max(int(self._space.degrees.max(initial=1))) if known.adaptive else None
         if top is None or top not in known.narrow:
             known.narrow[top] = comm.any([each for each in known.moving if each.improvements(batcher, top)])
@@ -233,8 +241,7 @@ class Loads:
             sizes = np.zeros(len(self._terms))
             for time, weight in times:
                 if value_of(self._gate, t=np.float64(time)):
-                    with assembler.batcher.context.showing(at.with_data_at(time)):
-                        vector += weight * self._of_the_rest(time)
+                    vector += weight * self._remembered_rest(time, at)
                 sizes += weight * self._factors(time)
             self._add_terms(sizes, vector)
         if self.is_separable:
@@ -243,8 +250,10 @@ class Loads:
         # A pulse within a step may lie between the times that were tried.
         follow = self._rest_is_narrow or (times.rough and self._space.comm.any(self._rest_pieces))
         latest = self._known.latest = {time: found for time, found in self._known.latest.items() if time in times.times}
+        missing = [time for time in times.times if time not in latest]
+        new = subdivisions(assembler.batcher, self._rest_pieces, missing, self._doubts)
         for time, weight in times if follow else ():
-            subdivision = latest.get(time) or Subdivision(assembler.batcher, self._rest_pieces, time, self._doubts)
+            subdivision = latest.get(time) or next(new)
             latest |= {time: subdivision} if self._known.adaptive else {}
             for _, correction in self._corrections(subdivision, at):
                 vector += weight * correction

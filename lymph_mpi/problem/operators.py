@@ -10,6 +10,7 @@ from lymph_mpi.assembly.assembler import Assembler
 from lymph_mpi.assembly.bilinear import AssembledForm
 from lymph_mpi.assembly.nested import NestedForm
 from lymph_mpi.assembly.operator import LinearOperator, Terms
+from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.errors import InputError
 from lymph_mpi.kernels.forms import Form
 from lymph_mpi.kernels.instant import Instant
@@ -49,12 +50,14 @@ class Group:
         self._kept = found if keep else {}
         return [((1.0, found[name].matrix.on(space)),) for name in names]
 
-    def restricted(self, names: Sequence[str], top: Assembler, whole: Space, shares: Array) -> list[Terms]:
+    def restricted(
+        self, names: Sequence[str], top: Assembler, whole: Space, shares: Array, machine: Machine | None = None
+    ) -> list[Terms]:
         """From one assembly at the `top` degrees. `shares` (pairs,) are of their penalty."""
         for name in names:
             if name not in self._nested:
                 self._nested[name] = NestedForm(self._assembler(top), self.forms[name])
-        return [self._nested[name].restricted(self.space(whole), shares) for name in names]
+        return [self._nested[name].restricted(self.space(whole), shares, machine) for name in names]
 
     def capacities(self, batch: Any, whole: Space) -> Array:
         """(fields, items), of scalar fields at one point of each item."""

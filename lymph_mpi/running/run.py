@@ -240,6 +240,9 @@ def _conclude(simulation: Simulation, stopper: Stopper, painter: Painter | None)
         raise
     if recorder is None:
         return summarise(simulation, "stopped" if reason else "finished", measured)
+    simulation.save_snapshot()
+    if painter and not reason:
+        recorder.after_writing(painter.start)
     simulation.save_all()
     with simulation.comm.clock("output"):
         recorder.wait()
@@ -255,7 +258,7 @@ def _conclude(simulation: Simulation, stopper: Stopper, painter: Painter | None)
 
 
 def _draw_pictures(painter: Painter | None, folder: Path) -> None:
-    if painter and painter.draw():
+    if painter and painter.has_drawn():
         return
     from lymph_mpi.pictures.standard import draw_standard
 

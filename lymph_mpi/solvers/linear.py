@@ -165,7 +165,7 @@ class CheckedSolver:
             return solver
 
         with self._clock("solve"), ExitStack() as owned:
-            self._parts = split(_as_operator(matrix), checked)
+            self._parts = split(_as_operator(matrix), checked, algebra.machine)
             self._owned = owned.pop_all()
 
     def __call__(self, vector: Array, guess: Array | None = None, rough: bool = False) -> Array:

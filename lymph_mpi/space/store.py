@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lymph_mpi.arrays import Array, groups, offsets_of
+from lymph_mpi.compiled.blocks import Blocks
 
 
 def windows(data: Array, width: int) -> Array:
@@ -61,6 +62,13 @@ class BlockStore:
             self._compact(int(starts[-1]))
         self.start[slots], self.rows[slots], self.columns[slots] = self._used + starts[:-1], rows, columns
         self._used += int(starts[-1])
+
+    def fill_with_zeros(self) -> None:
+        self.data[: self._used] = 0
+
+    def layout(self, slots: Array) -> Blocks:
+        """Where their entries lie in `data`."""
+        return Blocks(self.start[slots], self.columns[slots], self.rows[slots], self.columns[slots])
 
     def _compact(self, room: int) -> None:
         sizes = self.rows * self.columns

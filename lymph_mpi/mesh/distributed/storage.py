@@ -136,10 +136,23 @@ def checksum(values: Array, so_far: int = 0) -> int:
     return zlib.crc32(np.ascontiguousarray(values).data, so_far) if values.size else so_far
 
 
+def _write_dataset(file: Any, name: str, values: Array) -> None:
+    """As `file[name] = values`, in a fifth of the time, during which the steps would wait for the interpreter."""
+    from h5py import h5d, h5p, h5s, h5t
+
+    link, layout = h5p.create(h5p.LINK_CREATE), h5p.create(h5p.DATASET_CREATE)
+    link.set_create_intermediate_group(True)
+    link.set_char_encoding(h5t.CSET_UTF8)
+    layout.set_obj_track_times(False)
+    values = np.asarray(values, order="C")
+    kind, shape = h5t.py_create(values.dtype, logical=True), h5s.create_simple(values.shape)
+    h5d.create(file.id, name.encode(), kind, shape, dcpl=layout, lcpl=link).write(h5s.ALL, h5s.ALL, values)
+
+
 def write_datasets(file: Any, arrays: Mapping[str, Array], checksums: Mapping[str, int] | None = None) -> None:
     """Complete a file. `checksums` are those of the datasets that it holds already."""
     for name, values in arrays.items():
-        file[name] = values
+        _write_dataset(file, name, values)
     own = {name: checksum(values) for name, values in arrays.items()}
     file["checksums"] = as_text(json.dumps({**(checksums or {}), **own}))
 

@@ -48,7 +48,8 @@ def _visibility(corners: Array, left: Array, tolerance: Array) -> Array:
         hand = np.sign(turn).astype(np.int8) * (np.abs(turn) > tolerance[cell])
         straddles = side[cell].transpose(0, 2, 1) * side[cell, :, start][:, None] < 0
         crosses = (hand * np.roll(hand, -1, axis=2) < 0) & straddles
-        along = (rays[:, :, None] * rays[:, None]).sum(axis=-1)
+        x, y = rays[..., 0], rays[..., 1]
+        along = x[:, :, None] * x[:, None] + y[:, :, None] * y[:, None]
         touches = (hand == 0) & (along > 0) & (along < along[:, k, k][:, :, None])
         visible[cell, start] &= ~(crosses | touches).any(axis=2)
     visible &= visible.transpose(0, 2, 1)

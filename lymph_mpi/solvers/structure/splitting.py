@@ -8,6 +8,7 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.assembly.operator import LinearOperator
+from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.solvers.structure.pieces import components_of
 from lymph_mpi.space.space import component_slices
 
@@ -56,9 +57,9 @@ def _equal(first: BlockMatrix, second: BlockMatrix) -> bool:
     return not first.space.comm.any(not same)
 
 
-def _parts(operator: LinearOperator) -> Iterator[tuple[Array | slice, BlockMatrix]]:
+def _parts(operator: LinearOperator, machine: Machine | None) -> Iterator[tuple[Array | slice, BlockMatrix]]:
     """Its own groups, and those that the zeros of their blocks show."""
-    for unknowns, matrix in operator.parts():
+    for unknowns, matrix in operator.parts(machine):
         space = matrix.space
         if len(space.media) > 1 or len(space.ranks) < 2 or not (group := _groups(matrix)).any():
             yield unknowns, matrix
@@ -68,11 +69,13 @@ def _parts(operator: LinearOperator) -> Iterator[tuple[Array | slice, BlockMatri
             yield np.arange(operator.space.size)[unknowns][within], part_of(matrix, group == first)
 
 
-def split(operator: LinearOperator, make: Callable[[BlockMatrix], T]) -> list[tuple[Array | slice, T]]:
+def split(
+    operator: LinearOperator, make: Callable[[BlockMatrix], T], machine: Machine | None = None
+) -> list[tuple[Array | slice, T]]:
     """For each group, its owned unknowns and what `make` makes of its matrix. Equal matrices share that. Collective."""
     made: list[tuple[BlockMatrix, T]] = []
     result: list[tuple[Array | slice, T]] = []
-    for unknowns, part in _parts(operator):
+    for unknowns, part in _parts(operator, machine):
         if (item := next((item for other, item in made if _equal(other, part)), None)) is None:
             made.append((part, item := make(part)))
         result.append((unknowns, item))
