@@ -21,7 +21,7 @@ from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.parallel.tables import Ragged
 from lymph_mpi.space.field import DeferredField, Field
 from lymph_mpi.space.modes import quotient
-from lymph_mpi.space.space import Space
+from lymph_mpi.space.space import MAX_DEGREE, Space
 
 POINT = "the number of a point"  # a variable of formulas
 
@@ -143,15 +143,31 @@ class CellPoints:
     def calls(self, to_points: bool, fields: int) -> list[Call]:
         """One for each of `by_degree`."""
         assert self.machine is not None
-        transforms, starts, strides = self.space.basis.transform_layout(self.cells)
-        first_modes = offsets_of(self.space.basis.modes(self.space.degrees))[self.cells]
-        cells = Cells(self.offsets[:-1], self.counts, first_modes, starts, strides)
+        transforms, cells = self._layout
         return [
             polynomial_call(
                 self.machine, to_points, run.key, fields, Cells(*(c[run.cells] for c in cells)), self._rule, transforms
             )
             for run in self.by_degree
         ]
+
+    @property
+    def _layout(self) -> tuple[Array, Cells]:
+        """Copies of one prototype read the rule and the transform of the first, which then stay in cache."""
+        space, count = self.space, len(self.cells)
+        prototypes = np.where(space.mesh.geometry.patch_counts == 1, space.basis.prototype, -1)[self.cells]
+        kinds = np.where(
+            prototypes < 0, -1 - np.arange(count), prototypes * (MAX_DEGREE + 1) + space.degrees[self.cells]
+        )
+        _, first, kind = np.unique(kinds, return_index=True, return_inverse=True)
+        models = first[kind]
+        transforms, starts, strides = space.basis.transform_layout(self.cells[models])
+        first_modes = offsets_of(space.basis.modes(space.degrees))[self.cells]
+        measures = space.mesh.measure[self.cells]
+        sizes = np.sqrt(measures / measures[models])
+        return transforms, Cells(
+            self.offsets[:-1], self.counts, first_modes, self.offsets[models], starts, strides, sizes
+        )
 
     def _chain(self, to_points: bool, fields: int) -> Chain:
         assert self.machine is not None

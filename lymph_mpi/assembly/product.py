@@ -157,6 +157,7 @@ class BlockProduct:
         self._space = space = matrix.space
         self._type = np.float32 if single else np.float64
         self._ghosts = np.empty(space.offsets[-1] - space.size)
+        self._rounded = np.empty(space.size * single, self._type)
         storage = _Storage(matrix, machine, self._type)
         rows, columns = matrix.layout()[0][:2]
         # A symmetric block on the diagonal is its own transpose, whose product is the cheaper one.
@@ -180,13 +181,19 @@ class BlockProduct:
         result.fill(0)
         return self.add(vector, result)
 
+    def _as_read(self, vector: Array) -> Array:
+        if not len(self._rounded) or vector.dtype == self._type:
+            return np.ascontiguousarray(vector, self._type)
+        self._rounded[:] = vector
+        return self._rounded
+
     def add(self, vector: Array, result: Array) -> Array:
         """Adds the product to a vector in the precision of the blocks, and returns that."""
         if self._space.comm.size == 1:
-            self._inner(x=np.ascontiguousarray(vector, self._type), y=result)
+            self._inner(x=self._as_read(vector), y=result)
             return result
         wait = self._space.ghost_exchange.start(np.asarray(vector, float), self._ghosts)
-        self._inner(x=np.ascontiguousarray(vector, self._type), y=result)
+        self._inner(x=self._as_read(vector), y=result)
         wait()
         self._from_ghosts(x=np.asarray(self._ghosts, self._type), y=result)
         return result

@@ -23,8 +23,10 @@ class Cells(NamedTuple):
     first_point: Array
     point_count: Array
     first_mode: Array  # among the modes of all cells; each mode has a coefficient for each field
-    transform_start: Array  # of a matrix (Legendre products, modes) that is stored by rows
+    rule_start: Array  # the first point of the cell whose rule and transform it uses, which may be itself
+    transform_start: Array  # of an upper triangle (Legendre products, modes) that is stored by rows
     transform_stride: Array
+    size: Array  # the root of its measure over that of the other cell
 
 
 class _Shape(NamedTuple):
@@ -35,27 +37,37 @@ class _Shape(NamedTuple):
 class _Cell(NamedTuple):
     """In a kernel."""
 
-    points: tuple[Value, Value]
+    points: tuple[Value, Value]  # in the rule
     coefficients: Memory  # of one field, `fields` apart
     fields: Value
-    values: Memory  # of that field
+    values: Memory  # of that field, at the points of the rule
     transform: Memory
     stride: Value
+    size: Value
 
 
 @contextmanager
 def _each_field_of_each_cell(code: Code, to_points: bool) -> Iterator[_Cell]:
-    """An item is a row of `Cells`, and the number of fields. So one kernel serves the species and the states."""
+    """An item has the whole numbers of `Cells`, and the count of fields. So one kernel serves species and states."""
     indices = code.array("indices", "i64")
     transforms = code.array("transforms")
+    sizes = code.array("sizes")
     coefficients = code.array("coefficients", written=not to_points)
     values = code.array("values", written=to_points, rows=1)
     distance = code.row_distance("values")
     with code.loop(code.first, code.stop) as cell:
-        first, count, mode, start, stride, fields = (indices[cell * 6 + k] for k in range(6))
+        first, count, mode, rule, start, stride, fields = (indices[cell * 7 + k] for k in range(7))
         with code.loop(0, fields) as field:
             own = coefficients + (mode * fields + field)
-            yield _Cell((first, first + count), own, fields, values + field * distance, transforms + start, stride)
+            row = values + (field * distance + first - rule)
+            yield _Cell((rule, rule + count), own, fields, row, transforms + start, stride, sizes[cell])
+
+
+def _triangle(code: Code, cell: _Cell, count: int) -> Iterator[tuple[Value, int, list[Value]]]:
+    """Within loops: the number of each row of the transform, how many of its vectors are zero, and the others."""
+    for skipped, start in enumerate(range(0, count, code.width)):
+        with code.loop(start, min(start + code.width, count)) as product:
+            yield product, skipped, _row(code, cell.transform + (product * cell.stride + start), count - start)
 
 
 def _legendre(x: Value, degree: int) -> list[Value]:
@@ -102,12 +114,12 @@ def _evaluate(code: Code, shape: _Shape) -> None:
         return value
 
     with _each_field_of_each_cell(code, to_points=True) as cell:
+        shrinking = 1 / cell.size
         with code.loop(0, count) as mode:
-            packed[mode] = cell.coefficients[mode * cell.fields]
+            packed[mode] = cell.coefficients[mode * cell.fields] * shrinking
         coefficients = _row(code, packed, count)
-        with code.loop(0, count) as product:
-            row = _row(code, cell.transform + product * cell.stride, count)
-            terms = [a * b for a, b in zip(row, coefficients, strict=True)]
+        for product, skipped, row in _triangle(code, cell, count):
+            terms = [a * b for a, b in zip(row, coefficients[skipped:], strict=True)]
             series[product] = code.totals([sum(terms[1:], terms[0])]).lanes()[0]
         with code.loop(*cell.points, width) as point:
             present = code.leading_lanes(cell.points[1] - point, width)
@@ -144,16 +156,14 @@ def _integrate(code: Code, shape: _Shape) -> None:
         for start in range(0, count, width):
             moments.store(start, code.totals(vectors[start : start + width]))
         integrals = [Variable(zero) for _ in range(0, count, width)]
-        with code.loop(0, count) as product:
+        for product, skipped, row in _triangle(code, cell, count):
             moment = moments[product].spread(width)
-            for integral, part in zip(
-                integrals, _row(code, cell.transform + product * cell.stride, count), strict=True
-            ):
+            for integral, part in zip(integrals[skipped:], row, strict=True):
                 integral.add(part * moment)
         for k, integral in enumerate(integrals):
             packed.store(k * width, integral.get())
         with code.loop(0, count) as mode:
-            cell.coefficients[mode * cell.fields] = packed[mode]
+            cell.coefficients[mode * cell.fields] = packed[mode] * cell.size
 
 
 def polynomial_call(
@@ -162,11 +172,15 @@ def polynomial_call(
     """Between `coefficients` and `values` (fields, points). `rule` has the points in their frames, then the weights."""
     shape = _Shape(len(rule) - 1, degree)
     modes = mode_count(degree, shape.dimension)
-    lengths = dict.fromkeys(("frame", "weights", "values"), reach(cells.first_point, cells.point_count))
+    lengths = dict.fromkeys(("frame", "weights"), reach(cells.rule_start, cells.point_count))
+    lengths["values"] = reach(cells.first_point, cells.point_count)
     lengths["coefficients"] = reach(cells.first_mode, modes) * fields
     lengths["transforms"] = reach(cells.transform_start, cells.transform_stride * (modes - 1) + modes)
     kernel = machine.kernel(_evaluate if to_points else _integrate, shape).with_rows("values", fields)
     count = len(cells.first_point)
-    call = Call(kernel, count, lengths, np.stack([*cells, np.full(count, fields)], axis=1))
-    call.bind({"frame": rule[:-1], "transforms": transforms} | ({} if to_points else {"weights": rule[-1]}))
+    call = Call(kernel, count, lengths | {"sizes": count}, np.stack([*cells[:-1], np.full(count, fields)], axis=1))
+    call.bind(
+        {"frame": rule[:-1], "transforms": transforms, "sizes": cells.size}
+        | ({} if to_points else {"weights": rule[-1]})
+    )
     return call

@@ -15,7 +15,8 @@ from lymph_mpi.solvers.failures import NOT_FOR_MULTIGRID, Indefinite, TooSlow
 from lymph_mpi.solvers.iterative.downwind import strong_flow
 from lymph_mpi.solvers.petsc.by_species import BySpecies, led_by_mass
 from lymph_mpi.solvers.petsc.direct import Direct, package_for
-from lymph_mpi.solvers.petsc.iterative import Iterative, Jacobi
+from lymph_mpi.solvers.petsc.iterative import Iterative
+from lymph_mpi.solvers.petsc.jacobi import Jacobi
 from lymph_mpi.solvers.petsc.library import OUT_OF_MEMORY, given_options, has
 from lymph_mpi.solvers.petsc.multigrid import Multigrid
 from lymph_mpi.solvers.petsc.sweeps import DownwindMultigrid

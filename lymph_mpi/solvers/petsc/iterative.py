@@ -1,4 +1,4 @@
-"""CG or GMRES on a scaled matrix: when to stop, when to give up, and the form without a preconditioner."""
+"""CG or GMRES on a scaled matrix: when to stop, and when to give up."""
 
 import math
 from functools import cached_property
@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.assembly.block_matrix import BlockMatrix
-from lymph_mpi.solvers.failures import Indefinite, TooSlow
-from lymph_mpi.solvers.iterative.scaling import DiagonalScaling, Scaling
+from lymph_mpi.solvers.failures import TooSlow
+from lymph_mpi.solvers.iterative.scaling import Scaling
 from lymph_mpi.solvers.petsc.krylov import Krylov
-from lymph_mpi.solvers.petsc.library import options, petsc, plain_errors
-from lymph_mpi.solvers.petsc.matrices import scaled_matrix
+from lymph_mpi.solvers.petsc.library import options, plain_errors
 from lymph_mpi.solvers.settings import Task
 from lymph_mpi.space.space import Space
 
-_ORDINARY_CONTRAST = 100
+ORDINARY_CONTRAST = 100
 # Even a good guess is improved by this factor, or a slow drift below the tolerance would be lost in every step.
 _LEAST_REDUCTION, _ROUGH_REDUCTION = 0.03, 0.01
 _FIRST_VERDICT = 20  # iterations
@@ -106,7 +104,7 @@ class Iterative(Krylov):
             share = max(share, _ROUGH_REDUCTION)
             self.tolerance = max(self._rtol, share * left / (size or 1))
         # The residual is mostly that of the stiffest rows, and an error in the softest hardly shows in it.
-        excess = min(max(self._task.rows.contrast / _ORDINARY_CONTRAST, 1), 1e16)
+        excess = min(max(self._task.rows.contrast / ORDINARY_CONTRAST, 1), 1e16)
         share = share / excess if left * excess > 1e-15 * size else 1
         while share < 1:
             # GMRES restarts from the true residual, which round-off bounds; only a new solve gets below that.
@@ -149,18 +147,3 @@ class Iterative(Krylov):
             missing, gain = self._space.comm.sum(np.array([constant @ right - image @ solution, image[means] @ sizes]))
             if abs(missing) < 100 * self.tolerance * gain:
                 solution[means] += missing / gain * sizes
-
-
-class Jacobi(Iterative):
-    """For a time step in which the mass dominates. The basis is orthonormal, so the diagonal is most of the matrix."""
-
-    method = "jacobi"
-
-    def __init__(self, matrix: BlockMatrix, task: Task) -> None:
-        if task.definite and not task.rows.positive:
-            raise Indefinite
-        scaling = DiagonalScaling(task.rows.scale)
-        super().__init__(scaled_matrix(matrix, scaling.reciprocal, task.machine), matrix.space, task, scaling)
-        self.ksp.getPC().setType("none")
-        if task.definite:
-            self.ksp.setNormType(petsc().KSP.NormType.NATURAL)  # the same here, and it saves a reduction

@@ -12,6 +12,8 @@ from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.solvers.petsc.library import petsc, plain_errors
 from lymph_mpi.space.space import Space
 
+_SINGLE_UNIT = 2.0**80  # puts a vector of unit norm near the top of single precision's range
+
 
 def common_tile(space: Space) -> int:
     """The largest block size that divides the unknowns of every cell. Collective."""
@@ -57,14 +59,16 @@ def tiled_matrix(matrix: BlockMatrix) -> Any:
 class _Shell:
     """What PETSc calls for the products with diag(scale) matrix diag(scale)."""
 
-    def __init__(self, matrix: BlockMatrix, scale: Array, machine: Machine) -> None:
-        self._product, self._scale = BlockProduct(matrix, machine), scale
-        self._argument, self._result = np.empty((2, len(scale)))  # the kernels check an array only once
+    def __init__(self, matrix: BlockMatrix, scale: Array, machine: Machine, single: bool) -> None:
+        self._product, self._scale = BlockProduct(matrix, machine, single), scale
+        self._before, self._after = (scale * _SINGLE_UNIT, scale / _SINGLE_UNIT) if single else (scale, scale)
+        # The kernels check an array only once.
+        self._argument, self._result = np.empty(len(scale)), np.empty(len(scale), np.float32 if single else float)
         self._unsymmetric = None if matrix.is_symmetric() else matrix
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
-        np.multiply(x.getArray(readonly=True), self._scale, out=self._argument)
-        np.multiply(self._product(self._argument, self._result), self._scale, out=y.getArray())
+        np.multiply(x.getArray(readonly=True), self._before, out=self._argument)
+        np.multiply(self._product(self._argument, self._result), self._after, out=y.getArray())
 
     def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
         if self._unsymmetric is None:
@@ -72,8 +76,11 @@ class _Shell:
         return y.setArray(self._scale * self._unsymmetric.product(self._scale * x.getArray(readonly=True), True))
 
 
-def scaled_matrix(matrix: BlockMatrix, scale: Array, machine: Machine | None) -> Any:
-    """diag(scale) matrix diag(scale), for products alone. With a machine it is a shell around compiled kernels."""
+def scaled_matrix(matrix: BlockMatrix, scale: Array, machine: Machine | None, single: bool = False) -> Any:
+    """diag(scale) matrix diag(scale), for products alone. With a machine it is a shell around compiled kernels.
+
+    Those can work in `single` precision, on vectors of about unit norm.
+    """
     space = matrix.space
     if machine is None:
         result = tiled_matrix(matrix)
@@ -84,7 +91,7 @@ def scaled_matrix(matrix: BlockMatrix, scale: Array, machine: Machine | None) ->
         return result
     with space.comm.clock("assembly"), plain_errors():
         size = (space.size, space.comm.sum(space.size))
-        result = petsc().Mat().createPython((size, size), _Shell(matrix, scale, machine), _communicator(space))
+        result = petsc().Mat().createPython((size, size), _Shell(matrix, scale, machine, single), _communicator(space))
         result.setUp()
         return result
 
