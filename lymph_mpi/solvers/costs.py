@@ -92,7 +92,10 @@ def estimate(matrix: BlockMatrix, task: Task) -> tuple[dict[str, Cost], float]:
     digits = -math.log10(task.settings.rtol) + math.log10(max(task.rows.contrast / 100, 1))
     digits *= 0.45 if task.repeated else 1  # the rest comes with the guess
     steps = 1 + 0.55 * digits * math.sqrt(stiffness_over_mass(matrix))
-    own_product = (_SHARED if SHARERS * distinct < cells else _COMPILED) * product + 1.5e-5 if task.machine else product
+    own_product = product
+    if task.machine:
+        share = _SHARED if SHARERS * distinct < cells else _COMPILED
+        own_product = share * product + 1e-8 * (cells + pairs) + 4e-9 * unknowns + 3e-5
     jacobi = Cost(1e-3 + 10 * product, 1e-4 + 2 * own_product, own_product, steps)
 
     coarse = cells * components**2
