@@ -13,6 +13,7 @@ import numpy as np
 from lymph_mpi.arrays import Array, groups
 from lymph_mpi.legendre import products
 from lymph_mpi.space.basis import Basis, prototype_basis
+from lymph_mpi.space.store import weighted_rows
 
 _MOST_MODES = 60  # above it the table takes too much memory
 _SKEW = np.array([1, 0.3**0.5, 0.07**0.5])
@@ -100,8 +101,6 @@ class PrototypeFaces:
 
         Each `run` of consecutive faces is summed to one block.
         """
-        from scipy.sparse import csr_array
-
         geometry, (tests, jets, trials, _, count) = self._geometry, coupling.shape
         scale = measure / np.sqrt(geometry.measure[test.cells] * geometry.measure[trial.cells])
         weights = np.multiply(coupling, scale, order="C")
@@ -114,7 +113,6 @@ class PrototypeFaces:
         rows = self._rows(test.codes << 24 | trial.codes).reshape(-1, 1, 1, run, 1) + (k * self._jets + m).astype(
             np.int32
         )
-        index = np.broadcast_to(rows, values.shape).ravel()
-        starts = np.arange(count // run * tests * trials + 1, dtype=np.int32) * np.int32(run * len(k))
-        sums = csr_array((values.ravel(), index, starts), (len(starts) - 1, len(self._table))) @ self._table
+        shape = count // run * tests * trials, run * len(k)
+        sums = weighted_rows(values.reshape(shape), np.broadcast_to(rows, values.shape).reshape(shape), self._table)
         return sums.reshape(-1, tests, trials, *[self._basis.modes(self._degree)] * 2)

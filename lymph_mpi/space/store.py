@@ -1,11 +1,14 @@
 """Many small matrices of mixed shapes in one flat array."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from lymph_mpi.arrays import Array, groups, offsets_of
 from lymph_mpi.compiled.blocks import Blocks
+
+_SMALL_BLOCK = 16  # entries, as at degree 1. Loading SciPy would take longer than the whole assembly there
 
 
 def windows(data: Array, width: int) -> Array:
@@ -15,11 +18,25 @@ def windows(data: Array, width: int) -> Array:
 
 def sum_by(target: Array, count: int, blocks: Array) -> Array:
     """(count, ...): the sums of the blocks that share a target. A sparse product does it in one pass."""
+    size = math.prod(blocks.shape[1:])
+    if size <= _SMALL_BLOCK:
+        places = target[:, None] * size + np.arange(size)
+        return np.bincount(places.ravel(), blocks.ravel(), count * size).reshape(count, *blocks.shape[1:])
     from scipy.sparse import csc_array
 
     steps = np.arange(len(target) + 1, dtype=np.int32)
     incidence = csc_array((np.ones(len(target)), target.astype(np.int32), steps), (count, len(target)))
     return (incidence @ blocks.reshape(len(target), -1)).reshape(count, *blocks.shape[1:])
+
+
+def weighted_rows(weights: Array, rows: Array, table: Array) -> Array:
+    """For weights and rows (sums, terms) of a table: the sums (sums, columns)."""
+    if table.shape[1] <= _SMALL_BLOCK:
+        return np.einsum("st,stc->sc", weights, table.take(rows, axis=0))
+    from scipy.sparse import csr_array
+
+    starts = np.arange(len(rows) + 1, dtype=np.int32) * np.int32(rows.shape[1])
+    return csr_array((weights.ravel(), rows.ravel(), starts), (len(rows), len(table))) @ table
 
 
 def lower_inverse(factors: Array) -> Array:
