@@ -41,3 +41,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(word.lower(), by_lower, n=1)
     guess = f"Did you mean '{by_lower[nearest[0]]}'? " if nearest else ""
     return f"{guess}The choices are: {', '.join(by_lower.values()) or 'none'}."
+
+
+def name_point(point: Iterable[float], digits: int = 9) -> str:
+    """For a message."""
+    return f"({', '.join(f'{value:.{digits}g}' for value in point)})"

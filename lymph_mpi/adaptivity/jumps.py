@@ -18,14 +18,10 @@ class FaceTraces:
     """The value and the normal slope of the basis up to a degree, on both sides of one place between each pair."""
 
     def __init__(self, space: Space, top: int) -> None:
-        mesh, geometry, (pairs, pair) = space.mesh, space.mesh.geometry, space.mesh.pairs
+        mesh, geometry, pairs = space.mesh, space.mesh.geometry, space.mesh.pairs[0]
         self.top = top
         space.basis.require(np.full(mesh.count, top))
-        # The largest face of each pair. Its first side, and the order within that cell, are the same on any rank.
-        first = mesh.face_sides[:, 0]
-        self.areas = np.bincount(pair, geometry.side_measure[first], len(pairs))
-        order = np.lexsort((first, -np.round(geometry.side_measure[first] / self.areas[pair], 6), pair))
-        faces = order[np.searchsorted(pair[order], np.arange(len(pairs)))]
+        faces, self.areas = mesh.largest_faces()
         sides = mesh.face_sides[faces]
         self.extents = geometry.side_extent[sides]
         # Off the face's centre, where symmetry could hide a jump.

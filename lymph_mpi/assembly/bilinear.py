@@ -36,13 +36,24 @@ class AssembledForm:
             self._parts = BlockStore(len(sizes), int(sizes @ sizes))
         self._sums_parts = sums_parts
         self._exact = np.zeros(mesh.owned, dtype=bool)
+        self._is_open = np.arange(mesh.count) < mesh.owned  # whether a cell's diagonal block is still to be summed
+
+    def moved(self, space: Space, cells: Array, pairs: Array) -> "AssembledForm":
+        """See `BlockMatrix.moved`. To be assembled for the cells that have arrived. Of the parts, contacts go along."""
+        moved, old, mesh = AssembledForm(self.form, space, sums_parts=False), self.matrix.space.mesh, space.mesh
+        moved.matrix = self.matrix.moved(space, cells, pairs)
+        if self._parts is None:
+            moved._is_open[: mesh.owned] = cells < 0
+            return moved
+        sides = np.where(pairs[:, None] < 0, -1, old.owned + old.count + 2 * pairs[:, None] + np.arange(2))
+        moved._parts = self._parts.renumbered(np.append(np.full(mesh.owned + mesh.count, -1), sides))
+        return moved
 
     def add_to_diagonal(self, batch: CellBatch, blocks: Array, exact: bool = False) -> None:
         space, cells = self.matrix.space, batch.cells
         on_side = isinstance(batch, SideBatch)
         slots = space.mesh.parts[1][batch.numbers] if on_side else cells
-        if cells.max() >= space.mesh.owned:
-            mine = cells < space.mesh.owned
+        if not (mine := self._is_open[cells]).all():
             cells, slots, blocks = cells[mine], slots[mine], blocks[mine]
         if self._parts is None:
             self.matrix.add(cells, blocks)
@@ -59,10 +70,11 @@ class AssembledForm:
 
     def forget(self, space: Space, changed: Array, faces: Array, boundary: Array) -> Array:
         """Move to new degrees, drop what they outdate, and return the cells whose volume block must be computed."""
-        assert self._parts is not None
         mesh, self.matrix = space.mesh, self.matrix.on(space)
         for backward in (False, True):
             self.matrix.store.rows[self.matrix.pair_slots(faces, backward)] = 0
+        if self._parts is None:
+            return changed
         sides = np.concatenate([mesh.face_sides[faces].ravel(), mesh.boundary_sides[boundary]])
         self._parts.rows[mesh.parts[1][sides]] = 0
         # A block from quadrature is not cut: it would differ from a fresh one by the error of the rule.

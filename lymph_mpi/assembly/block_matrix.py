@@ -102,6 +102,14 @@ class BlockMatrix:
         view.inherit(self)
         return view
 
+    def moved(self, space: Space, cells: Array, pairs: Array) -> "BlockMatrix":
+        """For another partition, whose owned cells and pairs have these numbers here. Those with -1 get no block."""
+        owned = self.space.mesh.owned
+        forward, backward = (np.where(pairs < 0, -1, first + pairs) for first in (owned, self._forward_end))
+        moved = BlockMatrix(space, self.store.renumbered(np.concatenate([cells, forward, backward])), self.mirrored)
+        moved.inherit(self)
+        return moved
+
     def entries(self) -> Entries:
         slots = np.arange(len(self._row_cell))
         transposed = (slots >= self._forward_end) & self.mirrored

@@ -17,6 +17,7 @@ from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.kernels.algebra import Function, Pair
 from lymph_mpi.kernels.face_batches import FaceBatch
 from lymph_mpi.kernels.forms import Form, Kernel
+from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.space.space import Space
 
 
@@ -38,25 +39,41 @@ def _penalty_terms(kernel: Kernel, dimension: int) -> Form:
     return Form(interior=difference, trusted=True)
 
 
-class NestedForm:
-    """A bilinear form at the assembler's degrees. Making one is collective."""
+def _numbers_before(old: LocalMesh, new: LocalMesh) -> tuple[Array, Array]:
+    """Those that the new owned cells and the new pairs had in the old partition; -1 where this rank had none."""
+    cells = new.rows[: new.owned] - old.first
+    before, after = (mesh.rows[mesh.pairs[0]] @ [mesh.catalogue.cell_count, 1] for mesh in (old, new))
+    _, theirs, own = np.intersect1d(before, after, assume_unique=True, return_indices=True)
+    pairs = np.full(len(after), -1)
+    pairs[own] = theirs
+    return np.where((cells >= 0) & (cells < old.owned), cells, -1), pairs
 
-    def __init__(self, assembler: Assembler, form: Form) -> None:
-        space = assembler.space
-        whole = AssembledForm(form, space)
-        self._penalty = None
-        if form.interior:
-            terms = _penalty_terms(form.interior, space.mesh.dimension)
-            self._penalty = AssembledForm(terms, space, updatable=True, sums_parts=False)
-        assembler.fill([whole, *([self._penalty] if self._penalty else [])])
-        self.matrix = whole.matrix
+
+class NestedForm:
+    """A bilinear form at the assembler's degrees. Making one is collective.
+
+    An `earlier` one on another partition of the same cells hands over the blocks of those that stay on their rank.
+    """
+
+    def __init__(self, assembler: Assembler, form: Form, earlier: "NestedForm | None" = None) -> None:
+        space, mesh = assembler.space, assembler.space.mesh
+        self._forms: list[AssembledForm]  # the whole, and the penalty's part if there is one
+        if earlier is None:
+            self._forms, arrived = [AssembledForm(form, space)], None
+            if form.interior:
+                terms = _penalty_terms(form.interior, mesh.dimension)
+                self._forms.append(AssembledForm(terms, space, updatable=True, sums_parts=False))
+        else:
+            cells, pairs = _numbers_before(earlier._forms[0].matrix.space.mesh, mesh)
+            self._forms = [each.moved(space, cells, pairs) for each in earlier._forms]
+            arrived = np.pad(cells < 0, (0, mesh.count - mesh.owned))
+        assembler.fill(self._forms, arrived)
 
     def restricted(self, space: Space, shares: Array, machine: Machine | None) -> Terms:
         """To lower degrees, at which each pair of neighbours keeps a share (pairs,) of its penalty."""
-        whole = ((1.0, self.matrix.on(space)),)
-        if self._penalty is None or (shares == 1).all():
-            return whole
-        return (*whole, (1.0, _weighted_pairs(self._penalty, space, shares - 1, machine)))
+        whole, *penalty = self._forms
+        excess = [] if (shares == 1).all() else [_weighted_pairs(each, space, shares - 1, machine) for each in penalty]
+        return tuple((1.0, matrix) for matrix in (whole.matrix.on(space), *excess))
 
 
 def _weighted_pairs(form: AssembledForm, space: Space, weights: Array, machine: Machine | None) -> BlockMatrix:

@@ -157,7 +157,9 @@ class BlockProduct:
         self._space = space = matrix.space
         self._type = np.float32 if single else np.float64
         self._ghosts = np.empty(space.offsets[-1] - space.size)
-        self._rounded = np.empty(space.size * single, self._type)
+        self._rounded, self._rounded_ghosts = (
+            np.empty(n * single, self._type) for n in (space.size, len(self._ghosts))
+        )
         storage = _Storage(matrix, machine, self._type)
         rows, columns = matrix.layout()[0][:2]
         # A symmetric block on the diagonal is its own transpose, whose product is the cheaper one.
@@ -181,19 +183,20 @@ class BlockProduct:
         result.fill(0)
         return self.add(vector, result)
 
-    def _as_read(self, vector: Array) -> Array:
-        if not len(self._rounded) or vector.dtype == self._type:
+    def _as_read(self, vector: Array, rounded: Array) -> Array:
+        """The same array each time, if it must be converted. The kernels then need not check it again."""
+        if not len(rounded) or vector.dtype == self._type:
             return np.ascontiguousarray(vector, self._type)
-        self._rounded[:] = vector
-        return self._rounded
+        rounded[:] = vector
+        return rounded
 
     def add(self, vector: Array, result: Array) -> Array:
         """Adds the product to a vector in the precision of the blocks, and returns that."""
         if self._space.comm.size == 1:
-            self._inner(x=self._as_read(vector), y=result)
+            self._inner(x=self._as_read(vector, self._rounded), y=result)
             return result
         wait = self._space.ghost_exchange.start(np.asarray(vector, float), self._ghosts)
-        self._inner(x=self._as_read(vector), y=result)
+        self._inner(x=self._as_read(vector, self._rounded), y=result)
         wait()
-        self._from_ghosts(x=np.asarray(self._ghosts, self._type), y=result)
+        self._from_ghosts(x=self._as_read(self._ghosts, self._rounded_ghosts), y=result)
         return result

@@ -37,10 +37,7 @@ class FaceSamples:
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation, mesh = discretisation, discretisation.mesh
         geometry, (pairs, pair), first = mesh.geometry, mesh.pairs, mesh.face_sides[:, 0]
-        # The largest face stands for all those of its pair.
-        areas = np.bincount(pair, geometry.side_measure[first], len(pairs))
-        order = np.lexsort((first, -np.round(geometry.side_measure[first] / areas[pair], 6), pair))
-        faces = order[np.searchsorted(pair[order], np.arange(len(pairs)))]
+        faces, areas = mesh.largest_faces()
         media = discretisation.space.medium[pairs]
         faces = faces[(media[:, 0] == media[:, 1]) & ~near_sources(discretisation)[pairs].any(axis=1)]
         # One point near a corner and one in the middle, since symmetry can hide a jump at either.

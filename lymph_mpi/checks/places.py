@@ -3,13 +3,14 @@
 import numpy as np
 
 from lymph_mpi.arrays import Array
+from lymph_mpi.errors import name_point
 from lymph_mpi.kernels.cell_batch import CellBatch
 
 FINER = "Run with --accuracy 0.01, or use a higher degree or a finer mesh there."
 
 
 def name_of(point: Array) -> str:
-    return f"({', '.join(f'{x:.4g}' for x in point)})"
+    return name_point(point, 4)
 
 
 def place_of(batch: CellBatch, found: Array) -> str:

@@ -97,11 +97,16 @@ class Chain:
         turns[..., 1] = [call.address for call in calls]
         turns[..., 2] = cuts[:, :-1].T
         turns[..., 3] = cuts[:, 1:].T
+        self._given: dict[str, Array] | None = None
         self._driver = Call(machine.kernel(_run_in_turn), turns.size // 4, {}, turns.reshape(-1, 4))
 
     def __call__(self, **arrays: Array) -> bool:
         """`arrays` go to all the calls. Returns whether any raised its flag."""
-        for call in self.calls:
-            call.bind(arrays)
-            call.require_all()
+        given = self._given
+        if given is None or any(given.get(name) is not array for name, array in arrays.items()):
+            self._given = None
+            for call in self.calls:
+                call.bind(arrays)
+                call.require_all()
+            self._given = arrays
         return self._driver()

@@ -13,6 +13,7 @@ from lymph_mpi.assembly.batcher import Batcher
 from lymph_mpi.data.pieces import Piece
 from lymph_mpi.data.round_off import is_round_off, jitter
 from lymph_mpi.doubts import Doubts, Kind
+from lymph_mpi.errors import name_point
 from lymph_mpi.expressions.intervals import UNKNOWN, Interval, bounds
 from lymph_mpi.expressions.variables import COORDINATES, CellArray, Normal, Variable
 from lymph_mpi.mesh.geometry.multilinear import halved
@@ -224,6 +225,6 @@ def _complaint(batcher: Batcher, piece: Piece, parts: Parts) -> str:
     worst = parts.error.argmax()
     point = batcher.mesh.centroid[piece.cells(batcher, parts.places[worst])] + parts.corners[worst].mean(axis=0)
     return (
-        f"{piece.data.name} varies too fast to be integrated, as near ({', '.join(f'{x:.4g}' for x in point)}). "
+        f"{piece.data.name} varies too fast to be integrated, as near {name_point(point, 4)}. "
         "Use a finer mesh, or replace what oscillates by its mean."
     )

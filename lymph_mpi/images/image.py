@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.errors import InputError
+from lymph_mpi.errors import InputError, name_point
 from lymph_mpi.expressions.intervals import UNKNOWN, Interval
 from lymph_mpi.expressions.sampling import Sampler
 from lymph_mpi.images.grid import Grid
@@ -137,9 +137,9 @@ class ImageSampler(Sampler):
         inside = np.clip(indices, 0, last)
         is_near = (np.abs(indices - inside) <= grid.margin + _TIE).all(axis=0)
         if not is_near.all():
-            place = ", ".join(f"{value:.6g}" for value in points[:, np.argmin(is_near)])
+            place = name_point(points[:, np.argmin(is_near)], 6)
             raise InputError(
-                f"{self.image.key} does not reach the point ({place}). It covers {grid.extent_in_words()}. "
+                f"{self.image.key} does not reach the point {place}. It covers {grid.extent_in_words()}. "
                 "Check that the mesh and the image have the same units and origin."
             )
         return inside

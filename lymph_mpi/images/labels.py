@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lymph_mpi.arrays import Array, chunks
-from lymph_mpi.errors import InputError
+from lymph_mpi.errors import InputError, name_point
 from lymph_mpi.expressions.evaluation import evaluate
 from lymph_mpi.expressions.graph import Expression
 from lymph_mpi.expressions.sampling import as_labels
@@ -69,9 +69,9 @@ def _rounded(formula: Expression, points: Array) -> Array:
     values = np.floor(np.broadcast_to(values, points.shape[1]) + 0.5)
     values[np.isnan(values)] = 0
     for k in np.flatnonzero((values < 0) | (values > _LARGEST_LABEL))[:1]:
-        place = ", ".join(f"{value:.6g}" for value in points[:, k])
+        place = name_point(points[:, k], 6)
         raise InputError(
-            f"mesh.image is {values[k]:g} at ({place}). It must give 0 outside the mesh and a region's number inside, "
+            f"mesh.image is {values[k]:g} at {place}. It must give 0 outside the mesh and a region's number inside, "
             'as a test such as "NAME > 0.5" does.'
         )
     return values.astype(np.int32)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.arrays import Array, groups
-from lymph_mpi.errors import InputError, suggestion
+from lymph_mpi.errors import InputError, name_point, suggestion
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.expressions.evaluation import evaluate, without_removable_gaps
 from lymph_mpi.expressions.variables import (
@@ -214,7 +214,7 @@ class CellBatch(BatchPoints):
         position = self.position[:, rows]
         wrong = np.broadcast_to(wrong.reshape(-1, *wrong.shape[-2:]).any(axis=0), position.shape[1:])
         item, point = np.argwhere(wrong)[0]
-        place = ", ".join(f"{value:.6g}" for value in position[:, item, point])
+        place = name_point(position[:, item, point], 6)
         when = f" and t = {self.t:g}" if self.t else ""
         number = self._space.mesh.numbers[self.cells[rows][item]]
-        raise InputError(f"{fault} at ({place}){when}, in cell {number}. Correct its value or formula.")
+        raise InputError(f"{fault} at {place}{when}, in cell {number}. Correct its value or formula.")

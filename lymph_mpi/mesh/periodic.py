@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lymph_mpi.arrays import Array, offsets_of
-from lymph_mpi.errors import InputError, suggestion
+from lymph_mpi.errors import InputError, name_point, suggestion
 from lymph_mpi.mesh import grouping, sets
 from lymph_mpi.mesh.polygon import segments
 from lymph_mpi.mesh.polygon.rings import Rings
 from lymph_mpi.mesh.polygon.stitching import WIDEST_CRACK, resolution
 from lymph_mpi.mesh.polyhedron.overlay import Uncovered, overlaid_across
 from lymph_mpi.mesh.polyhedron.shells import Shells
-from lymph_mpi.mesh.raw import Translation, name_point
+from lymph_mpi.mesh.raw import Translation
 from lymph_mpi.mesh.whole import Mesh
 
 _AXES = ("x", "y", "z")

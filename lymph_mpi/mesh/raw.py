@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lymph_mpi.arrays import Array, groups
-from lymph_mpi.errors import InputError
+from lymph_mpi.errors import InputError, name_point
 from lymph_mpi.mesh.point_fits import PointFits
 from lymph_mpi.mesh.whole import Caveat
 from lymph_mpi.parallel.tables import Ragged
@@ -132,10 +132,6 @@ def name_cells(*cells: int) -> str:
     *others, last = sorted({int(cell) for cell in cells})
     listed = f"Cells {', '.join(map(str, others))} and {last}" if others else f"Cell {last}"
     return f"{listed} (counted from 0)"
-
-
-def name_point(point: Array) -> str:
-    return f"({', '.join(f'{value:.9g}' for value in point)})"
 
 
 def check_corners(points: Array, corners: Array, offsets: Array, element: str = "Cell") -> None:

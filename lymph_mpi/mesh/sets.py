@@ -3,11 +3,10 @@
 import numpy as np
 
 from lymph_mpi.arrays import Array, offsets_of
-from lymph_mpi.mesh.polyhedron.clipping import together
 from lymph_mpi.mesh.polyhedron.loops import scrambled
 from lymph_mpi.mesh.raw import RawMesh, Tag
 from lymph_mpi.mesh.whole import Caveat, Mesh, next_edges
-from lymph_mpi.parallel.tables import Ragged
+from lymph_mpi.parallel.tables import Ragged, together
 
 
 def look_up(labels: Array, wanted: Array) -> Array:

@@ -70,9 +70,7 @@ class Passages(Monitor, ABC):
         """Settle the directions that depend on the initial state."""
 
     def _field(self, state: State, name: str) -> Field:
-        """Without the cost of the others, if it is one of the solution's."""
-        own = state.named(with_states=False)
-        return own[name] if name in own else self._all_fields(state)[name]
+        return state.one(name, self._all_fields)
 
     def _followed(self, state: State) -> dict[str, Field]:
         names = dict.fromkeys(front.level.field for front in self._fronts.values())

@@ -83,9 +83,7 @@ class Peaks(Monitor):
         self._saved: Saved | None = None  # what is known from before, until there is a state on its cells
 
     def _field(self, state: State, name: str) -> Field:
-        """Without the cost of the others, if it is one of the solution's."""
-        own = state.named(with_states=False)
-        return _polynomial(own[name] if name in own else self._all_fields(state)[name])
+        return _polynomial(state.one(name, self._all_fields))
 
     def begin(self, state: State) -> None:
         self._start(state)

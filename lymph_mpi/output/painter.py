@@ -5,6 +5,7 @@ Loading Matplotlib takes as long as the steps of a small case, and a thread coul
 
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -45,4 +46,4 @@ class Painter:
     def close(self) -> None:
         if self._process is not None:
             with self._process:
-                self._process.kill()
+                self._process.send_signal(signal.SIGINT)  # unlike a kill, it leaves no lock on the cache of fonts

@@ -30,6 +30,11 @@ class Ragged:
         return Ragged(counts, self.values[ranges(self.offsets[rows], counts)])
 
 
+def together(*parts: Ragged) -> Ragged:
+    """The rows of all the parts, in their order."""
+    return Ragged(np.concatenate([part.counts for part in parts]), np.concatenate([part.values for part in parts]))
+
+
 Table: TypeAlias = dict[str, Any]  # each column is an Array or a Ragged
 
 
@@ -44,10 +49,7 @@ def join(tables: Sequence[Table]) -> Table:
     joined: Table = {}
     for name, first in tables[0].items():
         parts = [table[name] for table in tables]
-        if isinstance(first, Ragged):
-            joined[name] = Ragged(np.concatenate([p.counts for p in parts]), np.concatenate([p.values for p in parts]))
-        else:
-            joined[name] = np.concatenate(parts)
+        joined[name] = together(*parts) if isinstance(first, Ragged) else np.concatenate(parts)
     return joined
 
 

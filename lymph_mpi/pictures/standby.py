@@ -3,6 +3,7 @@
 import gc
 import io
 import multiprocessing
+import os
 import sys
 from pathlib import Path
 
@@ -35,3 +36,4 @@ if __name__ == "__main__":
     _rehearse()
     if sys.stdin.readline() and _draw(Path(sys.argv[1])):
         print("drawn", flush=True)
+    os._exit(0)  # the run waits for this, and nothing is left to tidy

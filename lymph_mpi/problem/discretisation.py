@@ -95,6 +95,8 @@ class Discretisation:
             self._partition: _Partition = (
                 same_cells._partition if same_cells else _Partition(problem, mesh, usage, basis)
             )
+            if earlier and not same_cells and earlier.top and earlier.mesh.catalogue is mesh.catalogue:
+                self._partition.groups = [group.moved() for group in earlier._groups]
             self.binding = self._partition.binding
             degrees = mesh.with_ghosts({"degree": degrees})["degree"]
             with self.comm.together():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.errors import InputError
+from lymph_mpi.errors import InputError, name_point
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.expressions.evaluation import evaluate
 from lymph_mpi.expressions.graph import Expression, substitute, variable
@@ -25,8 +25,8 @@ def at_points(formula: Coefficient, mesh: LocalMesh, cells: Array, points: Array
 
     values = np.broadcast_to(evaluate(formula.entries, lookup)[0], len(cells))
     if not np.isfinite(values).all():
-        place = ", ".join(f"{value:.6g}" for value in points[~np.isfinite(values)][0])
-        raise InputError(f"{formula.name} is infinite or not a number at ({place}). Correct the formula.")
+        place = name_point(points[~np.isfinite(values)][0], 6)
+        raise InputError(f"{formula.name} is infinite or not a number at {place}. Correct the formula.")
     return values
 
 

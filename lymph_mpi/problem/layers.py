@@ -12,7 +12,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, groups
 from lymph_mpi.assembly.assembler import Assembler
-from lymph_mpi.errors import InputError
+from lymph_mpi.errors import InputError, name_point
 from lymph_mpi.expressions.variables import COORDINATES
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.model.wave_medium import MATCHED, WaveMedium
@@ -55,9 +55,9 @@ def _own_slabs(mesh: LocalMesh, binding: Binding) -> Iterator[Slab]:
         is_high = (normals[each, axes] > 0).astype(int)
         off = np.abs(middles[each, axes] - box[axes, is_high]) > _SLACK * thickness
         if (wrong := off | (np.abs(normals[each, axes]) < math.cos(_SLACK))).any():
-            place = ", ".join(f"{x:.6g}" for x in middles[wrong][0])
+            place = name_point(middles[wrong][0], 6)
             raise InputError(
-                f"A matched layer needs a flat side of the mesh's box, and the face at ({place}) is on none. "
+                f"A matched layer needs a flat side of the mesh's box, and the face at {place} is on none. "
                 'Use kind = "absorbing" there.'
             )
         for axis, high in set(zip(axes.tolist(), is_high.tolist(), strict=True)):
@@ -131,10 +131,10 @@ class Layers:
             for batch in assembler.batcher.whole_cells(np.flatnonzero(inside.any(axis=0)[: mesh.owned])):
                 medium = problem.kernels_for(batch)
                 if not isinstance(medium, WaveMedium):
-                    place = ", ".join(f"{x:.6g}" for x in mesh.centroid[batch.cells[0]])
+                    place = name_point(mesh.centroid[batch.cells[0]], 6)
                     raise InputError(
                         f"The medium {list(problem.media)[batch.medium_index]} has no matched layer, and the cell at "
-                        f"({place}) lies in one. Use kind = \"absorbing\", and let 'damping' rise towards that side."
+                        f"{place} lies in one. Use kind = \"absorbing\", and let 'damping' rise towards that side."
                     )
                 speeds[batch.cells] = medium.fastest_speed(batch).ravel()
         axes = np.array([slab.axis for slab in slabs])

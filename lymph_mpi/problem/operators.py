@@ -27,6 +27,13 @@ class Group:
         self.media, self.forms = media, forms
         self._kept: dict[str, AssembledForm] = {}
         self._nested: dict[str, NestedForm] = {}
+        self._nested_before: dict[str, NestedForm] = {}  # on an earlier partition
+
+    def moved(self) -> "Group":
+        """For another partition of the same cells."""
+        moved = Group(self.media, self.forms)
+        moved._nested_before = self._nested_before | self._nested
+        return moved
 
     def space(self, whole: Space) -> Space:
         return whole if list(whole.media) == list(self.media) else whole.with_fields(self.media)
@@ -56,7 +63,8 @@ class Group:
         """From one assembly at the `top` degrees. `shares` (pairs,) are of their penalty."""
         for name in names:
             if name not in self._nested:
-                self._nested[name] = NestedForm(self._assembler(top), self.forms[name])
+                earlier = self._nested_before.pop(name, None)
+                self._nested[name] = NestedForm(self._assembler(top), self.forms[name], earlier)
         return [self._nested[name].restricted(self.space(whole), shares, machine) for name in names]
 
     def capacities(self, batch: Any, whole: Space) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lymph_mpi.errors import InputError, LymphError, suggestion
+from lymph_mpi.errors import InputError, LymphError, name_point, suggestion
 from lymph_mpi.expressions.below_zero import continued_coefficient, continued_rate
 from lymph_mpi.expressions.coefficient import Coefficient, read_coefficient, with_normal
 from lymph_mpi.expressions.graph import Expression, variable
@@ -134,7 +134,7 @@ class Problem:
         tables = []
         for kind, entries in enumerate(combinations if mesh.count else []):
             cell = np.argmax(kinds == kind)
-            place = f"cell {mesh.root_numbers[cell]}, at ({', '.join(f'{x:.6g}' for x in mesh.centroid[cell])})"
+            place = f"cell {mesh.root_numbers[cell]}, at {name_point(mesh.centroid[cell], 6)}"
             tables.append(self._table(entries, lambda: self._material(entries, place)))  # noqa: B023
         medium = np.array([list(self.media).index(table["medium"]) for table in tables], dtype=np.int64)[kinds]
 

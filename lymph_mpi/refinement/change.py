@@ -35,9 +35,7 @@ class _Migration:
     """The same cells, on another partition."""
 
     def __init__(self, old: Basis, mesh: LocalMesh, move: Fetch) -> None:
-        self.basis, self._move = Basis(mesh), move
-        _, theirs, own = np.intersect1d(old.mesh.rows, mesh.rows, assume_unique=True, return_indices=True)
-        self.basis.adopt(old, theirs, own)
+        self.basis, self._move = old.moved(mesh), move
 
     def largest(self, values: Array) -> Array:
         return self._move({"values": values})["values"]

@@ -8,14 +8,13 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.mesh.distributed.local import LocalMesh
 from lymph_mpi.refinement.choice import leading
 from lymph_mpi.refinement.spectrum import Spectrum
-from lymph_mpi.space.modes import quotient
+from lymph_mpi.space.modes import MODE_ENERGY, quotient
 
 _BULK = 0.7  # of the squared estimate, in the cells that are marked
 _GAIN = 0.7  # of its squared indicator, which a marked cell is expected to lose
 _AIM = 0.8  # of the squared tolerance
 _AIM_IN_TIME = 0.4  # the error needs room to grow until the next change
 _LEFT_OVER = 0.3  # of the squared indicators that no move can lower: the others need not get smaller than this
-_MODE_ENERGY = {2: 150.0, 3: 220.0}  # times p³ μ / diameter² times a mode's square: what it adds to the squared τ
 
 _PEAK = 3.0  # the largest error in a cell over its root mean square
 NEARLY = 0.4  # of its allowance: when the mesh changes anyway, cells with more error than this are refined too
@@ -35,7 +34,7 @@ def strictness_of_estimate(spectrum: Spectrum, diffusivity: Array, tolerances: A
     """(owned cells, columns), as is the `diffusivity`. Each cell has an equal share of the `tolerances` (columns,)."""
     mesh = spectrum.mesh
     own = slice(mesh.owned)
-    energy = _MODE_ENERGY[mesh.dimension] * (spectrum.degrees + 1) ** 3 * mesh.measure[own] / mesh.diameter[own] ** 2
+    energy = MODE_ENERGY[mesh.dimension] * (spectrum.degrees + 1) ** 3 * mesh.measure[own] / mesh.diameter[own] ** 2
     return quotient(np.sqrt(mesh.catalogue.cell_count * energy[:, None] * diffusivity), tolerances)
 
 

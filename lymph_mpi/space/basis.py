@@ -58,10 +58,16 @@ class Basis:
         """Before anything is required: take over the bases of cells that another mesh has too."""
         self.shapes, self.prototype[own] = list(other.shapes), other.prototype[theirs]
         self._degrees[own] = other._degrees[theirs]
-        for source, target in ((other._transforms, self._transforms), (other._derivatives, self._derivatives)):
-            target.allocate(own, source.rows[theirs], source.columns[theirs])
-            for rows, columns, where in source.by_shape(theirs):
-                target.put(own[where], source.get(theirs[where], rows, columns))
+        slots = np.full(self.mesh.count, -1)
+        slots[own] = theirs
+        self._transforms, self._derivatives = other._transforms.renumbered(slots), other._derivatives.renumbered(slots)
+
+    def moved(self, mesh: LocalMesh) -> "Basis":
+        """For another partition of the same cells."""
+        basis = Basis(mesh)
+        _, theirs, own = np.intersect1d(self.mesh.rows, mesh.rows, assume_unique=True, return_indices=True)
+        basis.adopt(self, theirs, own)
+        return basis
 
     def transforms(self, cells: Array, degree: int) -> Array:
         """(cells, Legendre products, modes)."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.arrays import Array, chunks, groups
-from lymph_mpi.errors import InputError
+from lymph_mpi.errors import InputError, name_point
 from lymph_mpi.expressions.callables import Tabulated
 from lymph_mpi.expressions.graph import Expression, variable
 from lymph_mpi.expressions.variables import COORDINATES, SameCell
@@ -152,7 +152,7 @@ class KnownField(Tabulated):
             box = self._catalogue.description["box"]
             cause = f"Its own mesh lies in the box {box}" if rows[first] < 0 else "It has no value in that cell"
             raise InputError(
-                f"{name}: {self._origin} does not cover the point ({', '.join(f'{x:.6g}' for x in points[first])}). "
+                f"{name}: {self._origin} does not cover the point {name_point(points[first], 6)}. "
                 f"{cause}. Give one that covers all cells where it is used, in the same units."
             )
         return values

@@ -9,7 +9,7 @@ from lymph_mpi.space.space import Space
 
 VISIBLE = 0.01  # of a field's range
 # A mode adds about this times p³ μ / diameter² times its square to the squared indicator of the degree below it.
-_ENERGY = {2: 150.0, 3: 220.0}
+MODE_ENERGY = {2: 150.0, 3: 220.0}
 
 
 def quotient(top: Array | float, bottom: Array | float) -> Array:
@@ -65,7 +65,7 @@ def losses(field: Field, mu: Array, top: int) -> Array:
     """(top, owned cells, fields): what shedding 1, 2, ... degrees adds to the squared indicator."""
     mesh = field.space.mesh
     degrees = np.maximum(field.space.degrees[: mesh.owned] - np.arange(top)[:, None], 0)
-    energy = _ENERGY[mesh.dimension] * degrees**3 / mesh.diameter[: mesh.owned] ** 2
+    energy = MODE_ENERGY[mesh.dimension] * degrees**3 / mesh.diameter[: mesh.owned] ** 2
     return np.cumsum(energy[..., None] * mu * highest_modes(field, top)[:top], axis=0)
 
 

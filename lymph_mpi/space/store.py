@@ -80,6 +80,15 @@ class BlockStore:
         self.start[slots], self.rows[slots], self.columns[slots] = self._used + starts[:-1], rows, columns
         self._used += int(starts[-1])
 
+    def renumbered(self, slots: Array) -> "BlockStore":
+        """It takes over the blocks where they lie. Its slot k is `slots[k]` here, or empty where that is -1."""
+        other, kept = BlockStore(len(slots)), slots >= 0
+        other.data, other._used = self.data, self._used
+        self.data = self.data[: self._used]  # the free room goes along
+        for new, old in ((other.start, self.start), (other.rows, self.rows), (other.columns, self.columns)):
+            new[kept] = old[slots[kept]]
+        return other
+
     def fill_with_zeros(self) -> None:
         self.data[: self._used] = 0
 

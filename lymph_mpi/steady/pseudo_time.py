@@ -8,10 +8,11 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.doubts import Kind
 from lymph_mpi.errors import Divergence, RunError
 from lymph_mpi.parallel.failure import mark_shared
+from lymph_mpi.solvers.structure.rows import fastest_rate
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.modes import by_mode, cell_means, quotient
 from lymph_mpi.steady.scheme import SETTLED, NonlinearSteady, Stability, Verdict
-from lymph_mpi.steady.stability import fastest_rate, uniform
+from lymph_mpi.steady.stability import uniform
 from lymph_mpi.stepping.roles import Judge, Plan
 from lymph_mpi.stepping.state import Attempt, State, Step
 

@@ -19,6 +19,7 @@ from lymph_mpi.reactions.implicit import Reaction, linearised
 from lymph_mpi.reactions.kinetics import Interval
 from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.solvers.linear import LinearAlgebra
+from lymph_mpi.solvers.structure.rows import fastest_rate
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.modes import cell_means
 from lymph_mpi.steady import stability
@@ -160,7 +161,7 @@ class NonlinearSteady(Scheme):
                 modes = stability.slowest_modes(space, lambda x: jacobian.inverse(weigh(x)), sizes, count)
             except RunError:
                 return Stability.NEUTRAL, None
-            fastest = stability.fastest_rate(jacobian.matrix, mass.diagonal())
+            fastest = fastest_rate(jacobian.matrix, mass.diagonal())
             if not max(abs(value) for value, _, _ in modes) * fastest * stability.ROUND_OFF < 1:
                 return Stability.NEUTRAL, None
             mode = stability.growing(modes, 0.0) if self._growth else None

@@ -7,8 +7,8 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.block_matrix import BlockMatrix
-from lymph_mpi.assembly.operator import LinearOperator
 from lymph_mpi.solvers.linear import Operator, noise
+from lymph_mpi.solvers.structure.rows import fastest_rate
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.modes import by_mode, cell_means, quotient
 from lymph_mpi.space.space import Space
@@ -20,11 +20,6 @@ _SETTLED = 0.05  # an eigenvalue's residual, over its distance from where it wou
 class Mode(NamedTuple):
     rate: float  # of growth
     shape: Array
-
-
-def fastest_rate(matrix: BlockMatrix | LinearOperator, mass: Array) -> float:
-    """The largest ratio of the matrix's diagonal to `mass`, which is that of M. Collective."""
-    return matrix.space.comm.max(float(quotient(np.abs(matrix.diagonal()), mass).max(initial=0)))
 
 
 def uniform(space: Space, levels: Array) -> Array:

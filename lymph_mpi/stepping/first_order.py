@@ -22,8 +22,9 @@ from lymph_mpi.reactions.passes import Programs
 from lymph_mpi.solvers.iterative.extrapolation import Extrapolation
 from lymph_mpi.solvers.linear import LinearAlgebra
 from lymph_mpi.solvers.settings import Experience
+from lymph_mpi.solvers.structure.rows import fastest_rate
 from lymph_mpi.space.field import Field
-from lymph_mpi.space.modes import RelativeSize, quotient
+from lymph_mpi.space.modes import RelativeSize
 from lymph_mpi.space.space import Space
 from lymph_mpi.stepping.implicit import SHORTER_STEP, ImplicitEquation, Path, StageData
 from lymph_mpi.stepping.roles import Judge, Plan, Saved
@@ -269,9 +270,9 @@ class FirstOrderScheme(Scheme):
 
 
 def _moment(discretisation: Discretisation, at: Instant) -> float:
-    stiffness, mass = (each.diagonal() for each in discretisation.operators("stiffness", "mass", at=at))
+    stiffness, mass = discretisation.operators("stiffness", "mass", at=at)
     start, end = discretisation.problem.span
-    fastest = discretisation.comm.max(float(quotient(np.abs(stiffness), mass).max(initial=0)))
+    fastest = fastest_rate(stiffness, mass.diagonal())
     return _MOMENT / max(fastest, 1 / (end - start) if end > start else 1e-100)
 
 

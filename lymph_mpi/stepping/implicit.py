@@ -51,6 +51,11 @@ class Path(NamedTuple):
     stretch: float = 1.0  # they end so many times as far from the old ones as the stage's solution
     earlier: tuple[Array, Array, float] | None = None  # the old ones lie this share of the way between two others
 
+    @property
+    def continues(self) -> bool:
+        """Whether a stage of the same step has gone before."""
+        return self.earlier is not None
+
 
 class StageData(NamedTuple):
     old: Array
@@ -316,7 +321,7 @@ class ImplicitEquation:
         stiffness, *mass = discretisation.operators("stiffness", *of_mass, at=scene["at"])
         total = sum([self._storage_slope(exact, u, scene["at"])] if self._storage else mass, self.weight * stiffness)
         load = discretisation.forms["load"] if exact else _without_fixed_values(discretisation.forms["load"])
-        for factor, terms in ((-self.weight, load), (1.0, form))[: 1 + exact]:
+        for factor, terms in [(-self.weight, load), (1.0, form)] if exact else [(-self.weight, load)]:
             total += factor * LinearOperator.of(discretisation.assembler.matrix(sensitivity(terms, names), **scene))
         return total
 
@@ -348,7 +353,7 @@ class ImplicitEquation:
         )
         may_lag = settings.nonlinear == "pointwise" and not searching
         # A step's first stage starts afresh, so that a resumed run has the same iterates.
-        if not (may_lag and self.jacobian and self._stage.path.earlier):
+        if not (may_lag and self.jacobian and self._stage.path.continues):
             self._drop_jacobian()
             self.jacobian = self._jacobian(exact, failure, self.residual if searching else None)
         jacobian = self.jacobian

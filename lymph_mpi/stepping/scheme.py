@@ -16,6 +16,7 @@ from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.kernels.instant import TimeAverage
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.solvers.linear import LinearAlgebra
+from lymph_mpi.solvers.structure.rows import fastest_rate
 from lymph_mpi.space.space import Space
 from lymph_mpi.stepping.roles import Persistent, Saved
 from lymph_mpi.stepping.state import Attempt, Stage, State, Step
@@ -98,7 +99,7 @@ class Scheme(Persistent, ABC):
         if self._penalty_checked or not is_doubtful or discretisation.traits.algebraic.names:
             return
         self._penalty_checked = True
-        shift = 1e-9 * self.comm.max(float((np.abs(stiffness.diagonal()) / mass.diagonal()).max(initial=0)))
+        shift = 1e-9 * fastest_rate(stiffness, mass.diagonal())
         if shift and stiffness.is_symmetric():
             settings = replace(self.algebra.settings, rtol=1e-4)
             with closing(LinearAlgebra(self.comm, settings, self.algebra.doubts)) as algebra:

@@ -1,6 +1,6 @@
 """A step, and the state that it leads to. Neither ever changes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -83,6 +83,11 @@ class State:
         velocities = self.levels[VELOCITY].parts() if VELOCITY in self.levels else {}
         states = self.states.field.parts() if self.states and with_states else {}
         return self.solution.parts() | {name + VELOCITY: part for name, part in velocities.items()} | states
+
+    def one(self, name: str, all_fields: Callable[["State"], Mapping[str, Field]]) -> Field:
+        """Without the cost of the others, if it is a part of the solution."""
+        own = self.named(with_states=False)
+        return own[name] if name in own else all_fields(self)[name]
 
     def model_outputs(self, cells: Array | None = None) -> dict[str, Field]:
         """The model's further fields, which with a mask `cells` are right only there. Collective."""

@@ -84,7 +84,7 @@ class Migration(Transfer):
     def __init__(self, old: Discretisation, mesh: LocalMesh, move: Fetch) -> None:
         self._move = move
         degrees = move({"degree": old.space.degrees[: old.mesh.owned]})["degree"]
-        super().__init__(old, old.on(mesh, degrees), np.zeros(mesh.owned, dtype=bool))
+        super().__init__(old, old.on(mesh, degrees, old.space.basis.moved(mesh)), np.zeros(mesh.owned, dtype=bool))
 
     def cells(self, table: Table) -> Table:
         return self._move(table)

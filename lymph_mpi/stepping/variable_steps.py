@@ -7,7 +7,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.data.switches import Switches
-from lymph_mpi.errors import Divergence, RunError
+from lymph_mpi.errors import Divergence, RunError, name_point
 from lymph_mpi.parallel.failure import mark_shared
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.modes import cell_means, cell_rms, extremes
@@ -212,10 +212,10 @@ class VariableSteps(Pace):
         values, column = self._worst or (state.solution, 0)
         mesh, sizes = values.space.mesh, np.nan_to_num(cell_rms(values)[:, column], nan=np.inf)
         own = (float(sizes.max()), mesh.centroid[sizes.argmax()].tolist()) if mesh.owned else (-1.0, [])
-        place = ", ".join(f"{x:.4g}" for x in max(self._scheme.comm.allgather(own))[1])
+        place = name_point(max(self._scheme.comm.allgather(own))[1], 4)
         name = list(values.space.ranks)[column]
         message = (
-            f"The time step has collapsed at t = {state.time:.8g}, where {name} changes ever faster near ({place}). "
+            f"The time step has collapsed at t = {state.time:.8g}, where {name} changes ever faster near {place}. "
             "The solution may blow up there, or a rate may have no value, or switch back and forth. Look at the last "
             "snapshot, and check the formulas or refine the mesh there."
         )

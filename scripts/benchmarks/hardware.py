@@ -3,12 +3,27 @@
 import os
 import platform
 import re
+from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
 
 
 def usable_cores():
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+@contextmanager
+def one_core():
+    """For the processes that are started meanwhile, where the system can bind them."""
+    if not hasattr(os, "sched_getaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [max(cores)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def _processor():

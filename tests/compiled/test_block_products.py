@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lymph_mpi as lm
-from lymph_mpi.assembly.block_matrix import BlockMatrix
+from lymph_mpi.assembly.block_matrix import BlockMatrix, combine
 from lymph_mpi.assembly.product import BlockProduct, first_equal
 from lymph_mpi.compiled.blocks import Blocks, Use, product_calls
 from lymph_mpi.compiled.machine import Machine, this_machine
@@ -84,3 +84,17 @@ def test_blocks_beyond_their_array_are_refused():
     )
     with pytest.raises(ValueError, match="cannot take"):
         call(x=np.zeros(3), y=np.zeros(3))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("seed", range(12))
+def test_drawn_sums(seed):
+    first = drawn_matrix(seed)
+    lower = first.space.with_degrees(np.maximum(first.space.degrees - seed % 2, 1))
+    other = BlockMatrix(first.space, mirrored=seed % 4 > 0)
+    for cells, blocks in first.cell_blocks():
+        other.add(cells, blocks @ blocks.swapaxes(1, 2))
+    terms = [(0.3, first.on(lower)), (-2.0, other.on(lower))]
+    expected = sum(factor * matrix.to_scipy().toarray() for factor, matrix in terms)
+    for machine in (None, Machine([2, 4, 8][seed % 3])):
+        np.testing.assert_allclose(combine(terms, machine).to_scipy().toarray(), expected, 0, 1e-12)

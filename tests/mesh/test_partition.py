@@ -4,7 +4,7 @@ import pytest
 import lymph_mpi as lm
 from lymph_mpi.mesh.distributed.curve import hilbert_order
 from lymph_mpi.mesh.distributed.local import distribute
-from lymph_mpi.mesh.distributed.partition import balanced_cuts, even_cuts
+from lymph_mpi.mesh.distributed.partition import balanced_cuts, even_cuts, owned_costs
 
 pytestmark = pytest.mark.mpi
 
@@ -42,3 +42,10 @@ def test_a_rank_has_its_cells_their_neighbours_and_their_faces(comm, cells):
         assert local.geometry.side_midpoints(first) == pytest.approx(local.geometry.side_midpoints(second))
         assert local.geometry.side_normal[first] == pytest.approx(-local.geometry.side_normal[second])
         assert comm.sum(float(local.geometry.side_measure[local.boundary_sides].sum())) == pytest.approx(4)
+
+
+def test_a_brick_of_the_lowest_degree_is_not_taken_to_be_free(comm):
+    """Timed in a cardiac slab, degree 4 costs three to six times as much. Its unknowns alone suggest thirty."""
+    mesh = distribute(comm, lambda: lm.grid_mesh([4, 4, 4]))
+    lowest, fourth = (comm.sum(owned_costs(mesh.geometry, np.full(mesh.owned, n)).sum()) for n in (4, 35))
+    assert 3 < fourth / lowest < 6

@@ -1,10 +1,14 @@
 """Machine code and NumPy take the same steps, and operators that are cut from the top degree are those of the lower."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import discretisation_of
 
 import lymph_mpi as lm
+from lymph_mpi.assembly.batcher import Batcher
+from lymph_mpi.stepping.transfers import Migration
 
 pytestmark = pytest.mark.mpi
 
@@ -57,3 +61,32 @@ def test_lower_degrees_need_no_assembly_of_their_own(mesh):
     found, wanted = (matrix.to_scipy(whole=True) for matrix in matrices)
     assert abs(found - wanted).max() < 1e-11 * abs(wanted).max()
     assert cut.comm.min(cut.assembler.penalty.shares.min(initial=1)) < 0.5
+
+
+@pytest.mark.parametrize(
+    "mesh", [{"voronoi": 30}, {"grid": [6, 2], "periodic": ["x", "y"]}, {"voronoi": 9, "box": [[0, 1]] * 3}]
+)
+@pytest.mark.parametrize("kernels", ["compiled", "numpy"])
+def test_only_cells_that_move_to_another_rank_are_assembled_again(comm, monkeypatch, mesh, kernels):
+    case = {"model": "heat", "mesh": mesh, "material": [{"diffusivity": "1 + x", "reaction": 2}]}
+    case |= {"time": {"end": 1, "step": 0.1}, "space": {"degree": 3}, "solver": {"kernels": kernels}}
+    top = discretisation_of(case | {"adapt": {"max_degree": 3}})
+    cut = top.with_degrees(1 + top.mesh.numbers[: top.mesh.owned] % 3)
+    wanted = [matrix.to_scipy(whole=True) for matrix in cut.matrices("stiffness", "mass")]
+    visited, whole_cells = [], Batcher.whole_cells
+    monkeypatch.setattr(Batcher, "whole_cells", lambda self, cells: visited.extend(cells) or whole_cells(self, cells))
+    random, count = np.random.default_rng(0), top.mesh.catalogue.cell_count
+    for _ in range(5):
+        old, cuts = cut.mesh, np.r_[0, np.sort(random.integers(0, count, comm.size - 1)), count]
+        cut = Migration(cut, *old.moved(cuts)).new
+        visited.clear()
+        for found, before in zip(cut.matrices("stiffness", "mass"), wanted, strict=True):
+            assert abs(found.to_scipy(whole=True) - before).max() < 1e-11 * abs(before).max()
+        assert set(cut.mesh.rows[visited]) == set(cut.mesh.rows[: cut.mesh.owned]) - set(old.rows[: old.owned])
+
+
+@pytest.mark.parametrize("cell", [{}, {"cell": "triangle"}])
+def test_cells_of_one_shape_and_unequal_sizes(cell):
+    """They share the rule and the transform of one of them."""
+    grid = lm.grid_mesh([4, 3], **cell)
+    assert_alike(SYSTEM | {"mesh": replace(grid, points=grid.points**2)})

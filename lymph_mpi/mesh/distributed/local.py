@@ -116,6 +116,13 @@ class LocalMesh:
         keys, pair = np.unique(self.face_cells[:, 0] * self.count + self.face_cells[:, 1], return_inverse=True)
         return np.stack(np.divmod(keys, max(self.count, 1)), axis=1), pair
 
+    def largest_faces(self) -> tuple[Array, Array]:
+        """(pairs,): the largest face of each pair, which is the same on any rank, and the area of all its faces."""
+        (pairs, pair), first = self.pairs, self.face_sides[:, 0]
+        areas = np.bincount(pair, self.geometry.side_measure[first], len(pairs))
+        order = np.lexsort((first, -np.round(self.geometry.side_measure[first] / areas[pair], 6), pair))
+        return order[np.searchsorted(pair[order], np.arange(len(pairs)))], areas
+
     @cached_property
     def parts(self) -> tuple[Array, Array]:
         """The parts that a diagonal block is the sum of: the cell of each (parts,), and the part of each side (sides,).

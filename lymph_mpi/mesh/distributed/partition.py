@@ -6,6 +6,8 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.mesh.geometry.interface import Geometry
 from lymph_mpi.parallel.communicator import Communicator
 
+_PER_BLOCK = 150  # what a block of a polyhedron costs whatever its size, in the units of `cell_costs`
+
 
 def cell_costs(unknowns: Array) -> Array:
     """The time that a cell takes in a step: its blocks and basis tables, the data at its points, and a fixed part."""
@@ -20,7 +22,7 @@ def owned_costs(geometry: Geometry, unknowns: Array) -> Array:
     tiles = np.diff(geometry.tile_offsets[geometry.side_offsets[: len(unknowns) + 1]])
     # A step visits a few points for each unknown. All those of the patches and tiles are needed far less often.
     points = np.minimum(patches, 2) + (patches + tiles) / 20
-    return (unknowns * (unknowns * blocks / 7 + (unknowns + 4) * points)).astype(np.int64) + 40
+    return (unknowns * (unknowns * blocks / 7 + (unknowns + 4) * points)).astype(np.int64) + _PER_BLOCK * blocks
 
 
 def even_cuts(cells: int, parts: int) -> Array:

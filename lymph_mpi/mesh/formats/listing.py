@@ -8,10 +8,9 @@ from lymph_mpi.arrays import Array
 from lymph_mpi.mesh import sets
 from lymph_mpi.mesh.formats.parsing import elements, recognition, volumes
 from lymph_mpi.mesh.grouping import box_sides, encode
-from lymph_mpi.mesh.polyhedron.clipping import together
 from lymph_mpi.mesh.raw import Tag
 from lymph_mpi.mesh.whole import Group, Mesh
-from lymph_mpi.parallel.tables import Ragged
+from lymph_mpi.parallel.tables import Ragged, together
 
 _BY_CORNERS = {2: elements.LINE, 3: elements.TRIANGLE, 4: elements.QUAD}
 

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from lymph_mpi.arrays import Array, groups
-from lymph_mpi.errors import InputError
+from lymph_mpi.errors import InputError, name_point
 from lymph_mpi.mesh.arguments import UNIT_SQUARE, box_limits, coordinates, listed
 from lymph_mpi.mesh.polygon import segments, validity
 from lymph_mpi.mesh.polygon.rings import Rings, edge_keys, trace, used_points
-from lymph_mpi.mesh.raw import name_point
 
 _FEWEST_CHORDS = 24
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.errors import InputError
+from lymph_mpi.errors import InputError, name_point
 from lymph_mpi.mesh.polygon.rings import Rings, trace
 from lymph_mpi.mesh.polygon.segments import boxes, crossing, distance, dot, left_of, overlapping, project, winding
 from lymph_mpi.mesh.polygon.stitching import WIDEST_CRACK, loose_reach, round_off
 from lymph_mpi.mesh.polygon.triangulation import cross
-from lymph_mpi.mesh.raw import name_cells, name_point
+from lymph_mpi.mesh.raw import name_cells
 
 CLOSE_THE_GAP = "Save more digits, or join its two sides. If it is real, turn merging off (merge = false)."
 THINNEST_HOLE = 0.1  # its width, over the mean length of its edges

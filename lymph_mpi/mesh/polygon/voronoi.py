@@ -3,12 +3,12 @@
 import numpy as np
 
 from lymph_mpi.arrays import Array
-from lymph_mpi.errors import InputError
+from lymph_mpi.errors import InputError, name_point
 from lymph_mpi.mesh.polygon import segments
 from lymph_mpi.mesh.polygon.domain import Part
 from lymph_mpi.mesh.polygon.rings import Rings, trace, used_points
 from lymph_mpi.mesh.polygon.triangulation import cross
-from lymph_mpi.mesh.raw import counted, name_point
+from lymph_mpi.mesh.raw import counted
 
 # Four distant seeds close every cell. They are uneven, so that no four seeds share a circle.
 _DISTANT = np.array([[-2.1, -2.0], [2.2, -2.3], [2.4, 2.05], [-2.35, 2.15]])

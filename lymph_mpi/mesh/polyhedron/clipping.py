@@ -54,8 +54,3 @@ def around(owners: Array, places: Array, normals: Array) -> tuple[Array, Array, 
     axes = plane_axes(normals[present])[row]
     angles = np.arctan2(dot(spokes, axes[..., 1]), dot(spokes, axes[..., 0]))
     return present, sizes, order[np.lexsort((angles, row))]
-
-
-def together(*parts: Ragged) -> Ragged:
-    """The rows of all the parts, in their order."""
-    return Ragged(np.concatenate([part.counts for part in parts]), np.concatenate([part.values for part in parts]))

@@ -8,12 +8,12 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, chunks, offsets_of, ranges
 from lymph_mpi.mesh.geometry.multilinear import CUBE_FACES, unit_corners
-from lymph_mpi.mesh.polyhedron.clipping import around, clipped, heights_over, together
+from lymph_mpi.mesh.polyhedron.clipping import around, clipped, heights_over
 from lymph_mpi.mesh.polyhedron.loops import Loops
 from lymph_mpi.mesh.polyhedron.shells import Shells
 from lymph_mpi.mesh.polyhedron.vectors import cross, dot, norm, sums
 from lymph_mpi.mesh.whole import next_edges
-from lymph_mpi.parallel.tables import Ragged
+from lymph_mpi.parallel.tables import Ragged, together
 
 
 def winding_numbers(shells: Shells, cells: Array, places: Array) -> Array:

@@ -5,13 +5,12 @@ import numpy as np
 from lymph_mpi.arrays import Array, chunks, offsets_of, ranges
 from lymph_mpi.errors import InputError
 from lymph_mpi.mesh.geometry.multilinear import unit_corners
-from lymph_mpi.mesh.polyhedron.clipping import together
 from lymph_mpi.mesh.polyhedron.dissection import dissect, patch_volumes
 from lymph_mpi.mesh.polyhedron.loops import Loops
 from lymph_mpi.mesh.polyhedron.shells import Shells
 from lymph_mpi.mesh.polyhedron.vectors import cross, dot, norm, pick, sums
 from lymph_mpi.mesh.raw import name_cells
-from lymph_mpi.parallel.tables import Ragged, Table, join, take
+from lymph_mpi.parallel.tables import Ragged, Table, join, take, together
 
 _EDGES_AT_ONCE = 100_000
 _CUBE = 2.0 * unit_corners(3) - 1

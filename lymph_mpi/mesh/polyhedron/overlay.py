@@ -4,14 +4,14 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, groups, ranges
 from lymph_mpi.mesh.polygon.stitching import WIDEST_CRACK
-from lymph_mpi.mesh.polyhedron.clipping import clipped, heights_over, together
+from lymph_mpi.mesh.polyhedron.clipping import clipped, heights_over
 from lymph_mpi.mesh.polyhedron.loops import Loops, joined
 from lymph_mpi.mesh.polyhedron.searching import coincident, height, overlapping
 from lymph_mpi.mesh.polyhedron.shells import Shells
 from lymph_mpi.mesh.polyhedron.stitching import facing, loose_reach, tight_reach, without_collapsed
 from lymph_mpi.mesh.polyhedron.validity import refuse_overlap
 from lymph_mpi.mesh.polyhedron.vectors import cross, dot, unit
-from lymph_mpi.parallel.tables import Ragged
+from lymph_mpi.parallel.tables import Ragged, together
 
 
 def _convex_parts(loops: Loops) -> tuple[Loops, Array]:

@@ -5,7 +5,7 @@ from typing import NoReturn
 import numpy as np
 
 from lymph_mpi.arrays import Array, offsets_of
-from lymph_mpi.errors import InputError
+from lymph_mpi.errors import InputError, name_point
 from lymph_mpi.mesh.polygon import segments
 from lymph_mpi.mesh.polygon.rings import edge_keys
 from lymph_mpi.mesh.polygon.stitching import WIDEST_CRACK, round_off
@@ -16,7 +16,7 @@ from lymph_mpi.mesh.polyhedron.searching import beside, height, inner_points, ov
 from lymph_mpi.mesh.polyhedron.shells import Shells
 from lymph_mpi.mesh.polyhedron.stitching import facing, loose_reach
 from lymph_mpi.mesh.polyhedron.vectors import cross, dot, norm, plane_axes, sums, unit
-from lymph_mpi.mesh.raw import name_cells, name_point
+from lymph_mpi.mesh.raw import name_cells
 from lymph_mpi.mesh.whole import next_edges
 
 _THINNEST_HOLE = 0.05  # Meshes of scans lack whole tetrahedra that are not much thicker.

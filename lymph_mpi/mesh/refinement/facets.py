@@ -6,12 +6,12 @@ A facet is a row of a ragged column of corners. Its cell lies to the left of a s
 import numpy as np
 
 from lymph_mpi.arrays import Array, offsets_of
-from lymph_mpi.mesh.polyhedron.clipping import clip_plan, together
+from lymph_mpi.mesh.polyhedron.clipping import clip_plan
 from lymph_mpi.mesh.polyhedron.loops import Loops
 from lymph_mpi.mesh.polyhedron.vectors import cross, plane_axes, unit
 from lymph_mpi.mesh.refinement.columns import owners, places
 from lymph_mpi.mesh.whole import next_edges
-from lymph_mpi.parallel.tables import Ragged
+from lymph_mpi.parallel.tables import Ragged, together
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -9,11 +9,10 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, offsets_of, ranges
 from lymph_mpi.mesh.distributed.table import SHIFT
-from lymph_mpi.mesh.polyhedron.clipping import together
 from lymph_mpi.mesh.refinement import facets
 from lymph_mpi.mesh.refinement.columns import WALL, is_part_of, matches, names_from, owners, places, unnested
 from lymph_mpi.parallel.communicator import Communicator
-from lymph_mpi.parallel.tables import Fetch, Ragged, Table
+from lymph_mpi.parallel.tables import Fetch, Ragged, Table, together
 
 SIDE_COLUMNS = (
     *("neighbour", "twin", "link", "face", "boundary", "anchor", SHIFT),

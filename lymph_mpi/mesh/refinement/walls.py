@@ -5,11 +5,10 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.mesh.distributed.table import SHIFT
 from lymph_mpi.mesh.geometry.interface import Geometry
-from lymph_mpi.mesh.polyhedron.clipping import together
 from lymph_mpi.mesh.polyhedron.measures import shells_of
 from lymph_mpi.mesh.refinement.columns import names_from, places
 from lymph_mpi.mesh.whole import next_edges
-from lymph_mpi.parallel.tables import Ragged, Table
+from lymph_mpi.parallel.tables import Ragged, Table, together
 
 
 def _convex_sides(cells: Table) -> tuple[Ragged, Array]:

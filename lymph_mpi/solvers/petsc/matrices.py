@@ -61,7 +61,8 @@ class _Shell:
 
     def __init__(self, matrix: BlockMatrix, scale: Array, machine: Machine, single: bool) -> None:
         self._product, self._scale = BlockProduct(matrix, machine, single), scale
-        self._before, self._after = (scale * _SINGLE_UNIT, scale / _SINGLE_UNIT) if single else (scale, scale)
+        unit = _SINGLE_UNIT if single else 1.0
+        self._before, self._after = scale * unit, scale / unit
         # The kernels check an array only once.
         self._argument, self._result = np.empty(len(scale)), np.empty(len(scale), np.float32 if single else float)
         self._unsymmetric = None if matrix.is_symmetric() else matrix

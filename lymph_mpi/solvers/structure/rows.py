@@ -6,7 +6,9 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, ranges
 from lymph_mpi.assembly.block_matrix import BlockMatrix, add_at
+from lymph_mpi.assembly.operator import LinearOperator
 from lymph_mpi.space.field import Field
+from lymph_mpi.space.modes import quotient
 from lymph_mpi.space.space import Space
 
 
@@ -69,6 +71,11 @@ def _eliminated(matrix: BlockMatrix, reciprocal: Array) -> Array:
         columns = space.offsets[entries.columns[where], None] + np.arange(blocks.shape[2])
         add_at(sums, rows, np.einsum("cij,cij,cj->ci", blocks, blocks, weights[columns]))
     return sums
+
+
+def fastest_rate(matrix: BlockMatrix | LinearOperator, mass: Array) -> float:
+    """The largest ratio of the matrix's diagonal to `mass`, which is that of the mass matrix. Collective."""
+    return matrix.space.comm.max(float(quotient(np.abs(matrix.diagonal()), mass).max(initial=0)))
 
 
 def stiffness_over_mass(matrix: BlockMatrix, components: Sequence[int] = ()) -> float:

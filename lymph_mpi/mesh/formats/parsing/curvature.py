@@ -3,6 +3,7 @@
 import numpy as np
 
 from lymph_mpi.arrays import Array, chunks, groups
+from lymph_mpi.errors import name_point
 from lymph_mpi.mesh.formats.parsing import volumes
 
 MATTERS = 0.02  # of the volume
@@ -54,6 +55,6 @@ def straightening_warnings(points: Array, nodes: Array, layout: tuple[Array, Arr
         return []
     return [
         f"Curved cells are read by their corners alone, which {'loses' if lost > 0 else 'adds'} about "
-        f"{abs(lost) / (total + lost):.0%} of the volume, as near ({', '.join(f'{x:.4g}' for x in worst[1])}) in the "
+        f"{abs(lost) / (total + lost):.0%} of the volume, as near {name_point(worst[1], 4)} in the "
         "file. Mesh the curved surfaces more finely."
     ]

@@ -11,8 +11,8 @@ from lymph_mpi.mesh.formats.vtk import legend
 from lymph_mpi.mesh.formats.vtk.legacy_writer import write_legacy_vtk
 from lymph_mpi.mesh.formats.vtk.vtu_writer import write_vtu
 from lymph_mpi.mesh.point_fits import at_points, distinct
-from lymph_mpi.mesh.polyhedron.clipping import together
 from lymph_mpi.mesh.whole import Mesh
+from lymph_mpi.parallel.tables import together
 
 
 def write(mesh: Mesh, path: Path, legacy: bool) -> None:
