@@ -65,8 +65,8 @@ def test_extreme_coefficients_keep_double_precision(precisions, materials):
 
 def test_a_faint_tail_keeps_its_digits(precisions):
     """Where the tail of a growing front is lost, or drowned in noise, the front later has the wrong speed."""
-    case = HEAT | {"mesh": {"grid": [150, 1], "box": [[0, 150], [0, 1]]}, "material": [{"diffusivity": 1}]}
+    case = HEAT | {"mesh": {"grid": [240, 1], "box": [[0, 240], [0, 1]]}, "material": [{"diffusivity": 1}]}
     case |= {"initial": {"u": "exp(-x)"}, "space": {"degree": 4, "penalty": "auto"}}
-    points = np.array([[x, 0.5] for x in (20.5, 80.5, 140.5)])
+    points = np.array([[x, 0.5] for x in (20.5, 120.5, 220.5)])
     assert solution(case)(points) / np.exp(0.2 - points[:, 0]) == pytest.approx(1, rel=1e-3)
     assert not any(precisions)
