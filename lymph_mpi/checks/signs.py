@@ -24,7 +24,7 @@ from lymph_mpi.space.field import Field
 
 _PLAINLY = 0.01  # of a source's largest value; one that gets so far below zero need not be tried any further
 _ROUND_OFF = 1e-9  # of the largest value
-_CELLS = 400  # about, in which rates are tried
+_CELLS, _CELLS_OF_ALL_RATES = 400, 1600  # about: in which a rate is tried, and at most for all of them together
 _MIXTURES, _DECADES = 4, 3  # without a solution, rates are tried so often, at values this far from the data's size
 _FLOOR = 1e-5  # of a field's size. At 1e-7 the edge of a dead core takes thirty times the steps
 _FLOOR_OF_A_PRODUCT = 1e-11  # of the smallest of all data, for a field that has no values of its own
@@ -168,7 +168,7 @@ class Signs:
         mesh, assembler = discretisation.mesh, discretisation.assembler
         consumed = np.zeros(len(names))
         # Some of each material, chosen by their numbers so that the partition does not matter.
-        spacing = 1 + mesh.catalogue.cell_count // _CELLS
+        spacing = 1 + mesh.catalogue.cell_count // min(_CELLS, 1 + _CELLS_OF_ALL_RATES // len(names))
         rare = np.bincount(assembler.materials.of_cell)[assembler.materials.of_cell] < 4 * spacing
         cells = np.flatnonzero(((mesh.numbers % spacing == 0) | rare)[: mesh.owned])
         times = self._times if discretisation.traits.has_rates_in_time else self._times[:1]

@@ -1,4 +1,4 @@
-"""A cardiac slab of 2,016 cells at uniform degree, on one rank and on two."""
+"""A cardiac slab of 2,016 cells and of 8,064, on one rank and on two."""
 
 from benchmarks.cases import NO_OUTPUT, UNIFORM
 from benchmarks.report import Table, at_least, targets
@@ -7,6 +7,11 @@ from benchmarks.second_rank import one_and_two
 
 def measure(options):
     size = options.size({"mesh.grid": [48, 7, 6]}, {"mesh.grid": [8, 4, 2], "time.end": 0.1})
-    row = one_and_two(options, "cardiac-slab", UNIFORM | NO_OUTPUT | {"space.degree": 4} | size)
-    yield Table("slab", "From launch to exit, with no output but the last snapshot.", [row])
-    yield targets([at_least("slab: speed-up on two ranks", row["Speed-up"], 1.7)])
+    larger = options.size({"mesh.grid": [48, 14, 12], "time.end": 3}, size)
+    uniform = UNIFORM | {"space.degree": 4}
+    kinds = {"uniform": uniform | size, "adaptive": size, "larger, uniform": uniform | larger}
+    rows = [
+        {"Slab": kind} | one_and_two(options, "cardiac-slab", NO_OUTPUT | changes) for kind, changes in kinds.items()
+    ]
+    yield Table("slab", "From launch to exit, with no output but the last snapshot.", rows)
+    yield targets([at_least(f"{row['Slab']} slab: speed-up on two ranks", row["Speed-up"], 1.7) for row in rows])
