@@ -219,3 +219,12 @@ def test_a_tagged_line_of_a_solid_is_told_that_it_has_no_faces(tmp_path):
 def test_advice_fits_the_file(read, name, contents, advice):
     with pytest.raises(lm.InputError, match=advice):
         read(name, contents)
+
+
+def test_gmshs_short_lived_format_3_is_refused_by_its_version(tmp_path):
+    """Its elements look like those of format 2, but their columns mean other things."""
+    nodes = "$Nodes\n3\n1 0 0 0 0\n2 1 0 0 0\n3 0 1 0 0\n$EndNodes\n"
+    path = tmp_path / "three.msh"
+    path.write_text(f"$MeshFormat\n3 0 8\n$EndMeshFormat\n{nodes}$Elements\n1\n1 2 1 3 1 2 3\n$EndElements\n")
+    with pytest.raises(lm.InputError, match="version 2 or 4"):
+        lm.read_mesh(path)

@@ -27,7 +27,7 @@ def read(data: bytes, path: Path) -> RawMesh:
     else:
         data = plain_text(data)
         header = _HEADER.search(data)
-    if header is None or not 2 <= float(header[1]) < 5:
+    if header is None or int(float(header[1])) not in (2, 4):
         raise InputError(
             "It has no $MeshFormat of version 2 or 4. Save it from Gmsh with -format msh4, or from FreeFEM as .mesh."
         )
