@@ -156,6 +156,25 @@ def stiffness_test(system: RateSystem) -> Formulas:
     return Formulas(_unknowns(system) | {"capacities": capacities}, {"verdicts": [is_stiff, _folded("or", settled)]})
 
 
+def explicit_substeps(system: RateSystem) -> Formulas:
+    """`explicit_step` as often as the `clock` says, while the species also follow a constant `drift`.
+
+    Their last `slopes` foresee their values in the middle of a sub-step. After a misfit the clock stays at -1.
+    """
+    species, values = range(system.species), system.unknowns
+    capacities, drifts, slopes = (variables(f"the {name} of", species) for name in ("capacity", "drift", "slope"))
+    (left,) = clock = variables("the clock", range(1))
+    step = explicit_step(system, follows_trend=False).outputs
+    middles = {k: values[k] + STEP / 2 * slopes[k] for k in species}
+    rates, states, misfits = (system.at(middles, step[name]) for name in ("rates", "states", "misfit"))
+    new_slopes = [rates[k] / capacities[k] + drifts[k] for k in species]
+    still_left = apply("where", _folded("or", misfits), -1, left - 1)
+    inputs = _unknowns(system) | {"capacities": capacities, "drifts": drifts, "slopes": slopes, "clock": clock}
+    outputs = {"species": [values[k] + STEP * new_slopes[k] for k in species], "states": states}
+    outputs |= {"slopes": new_slopes, "clock": [still_left]}
+    return Formulas(inputs, outputs, Repeat(still_left, MOST_SUBSTEPS))
+
+
 def substeps(system: RateSystem) -> Formulas:
     """Rosenbrock's two-stage method of second order, which keeps linear invariants, with steps by its own error.
 

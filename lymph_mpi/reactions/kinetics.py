@@ -1,25 +1,29 @@
 """Integrate the rates over one step at each point.
 
-Mostly one evaluation does, at the forecast middle of the step. Only cells where that would be inaccurate take implicit
-sub-steps.
+Mostly one evaluation does, at the forecast middle of the step. Only cells where that would be inaccurate take
+sub-steps: a few explicit ones if that is enough, as in the upstroke of a cell model, and otherwise implicit ones.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lymph_mpi.arrays import Array
+from lymph_mpi.arrays import Array, groups
 from lymph_mpi.compiled.program import Arrays
 from lymph_mpi.kernels.instant import Instant, TimeAverage
 from lymph_mpi.problem.discretisation import Discretisation
 from lymph_mpi.reactions import formulas
+from lymph_mpi.reactions.formulas import Formulas
 from lymph_mpi.reactions.passes import Programs, Recipe, Swept
 from lymph_mpi.reactions.system import SETTING, Setting
 from lymph_mpi.space.field import Field
 from lymph_mpi.space.modes import quotient
 
 SUBSTEP_TOLERANCE = 1e-3
+# Explicit sub-steps cost a tenth of implicit ones. They are half as long as would pass the test, which only samples.
+_EXPLICIT_COUNTS, _MARGIN = (4, 8, 16, 32), 2
 _SAMPLES = 5  # points of each cell at which the stiffness is tested
 
 
@@ -64,6 +68,7 @@ class Kinetics:
         self._passes = programs.passes(discretisation)
         self._follows_trend = bool(tolerance and discretisation.local_space.ranks)
         self._tolerance = min(tolerance or SUBSTEP_TOLERANCE, SUBSTEP_TOLERANCE)
+        self._may_repeat_explicitly = tolerance is None
         self._sample_capacities: Array | None = None
 
     @cached_property
@@ -103,7 +108,9 @@ class Kinetics:
             integrals, change, is_finite = swept.integrals, None, swept.is_finite
             if len(stiff):
                 points = np.sort(self._points.points_of(stiff))
-                changes = self._substeps(points, forecast, given, swept, recipe, scalars)
+                counts = self._explicit_counts(stiff, swept, sampled, recipe, scalars)
+                counts[settled] = 0
+                changes = self._substeps(points, counts, forecast, given, swept, recipe, scalars)
                 integrals, change = (self._points.project(values, space) for values in (swept.rates, changes))
                 is_finite = bool(np.isfinite(integrals.sum() + swept.states.sum()))
             flags[:] = not is_finite, len(settled)
@@ -111,17 +118,25 @@ class Kinetics:
         change = (np.zeros(space.size) if change is None else change) if settles else None
         return Reacted(integrals, swept.states, settled, change, not fails, sizes)
 
+    def _verdicts(self, chosen: Array | slice, swept: Swept, sampled: Array, recipe: Recipe, scalars: dict) -> Array:
+        """(2, chosen samples), of `formulas.stiffness_test` in the middle of the step."""
+        samples = self._samples[chosen]
+        if self._sample_capacities is None or self.discretisation.traits.has_changing_coefficients:
+            self._sample_capacities = self.discretisation.capacities(self._points.batch_at(self._samples))
+        inputs = {
+            "species": swept.values["species"].take(samples, axis=1),
+            "states": (sampled[:, chosen] + swept.states.take(samples, axis=1)) / 2,
+            "capacities": self._sample_capacities[:, chosen],
+        }
+        test = Recipe(formulas.stiffness_test, is_averaged=recipe.is_averaged)
+        return self._passes.at(test, samples, inputs, scalars)["verdicts"]
+
     def _stiff_cells(self, swept: Swept, sampled: Array, recipe: Recipe, scalars: dict) -> tuple[Array, Array]:
         """Those that need sub-steps, and those of them in which a species settles."""
         points, samples = self._points, self._samples
         if not len(samples):
             return samples, samples
-        if self._sample_capacities is None or self.discretisation.traits.has_changing_coefficients:
-            self._sample_capacities = self.discretisation.capacities(points.batch_at(samples))
-        middle = (sampled + swept.states.take(samples, axis=1)) / 2
-        inputs = {"species": swept.values["species"].take(samples, axis=1), "states": middle}
-        test = Recipe(formulas.stiffness_test, is_averaged=recipe.is_averaged)
-        verdicts = self._passes.at(test, samples, inputs | {"capacities": self._sample_capacities}, scalars)["verdicts"]
+        verdicts = self._verdicts(slice(None), swept, sampled, recipe, scalars)
         suspects = [samples[verdicts[0] != 0]]
         suspects += [run.points.start + np.flatnonzero(misfit) for run, misfit in swept.misfits if misfit.any()]
         if not swept.is_finite:
@@ -131,8 +146,33 @@ class Kinetics:
         settled = samples[verdicts.all(axis=0)]
         return np.unique(points.cells_of(np.concatenate(suspects))), np.unique(points.cells_of(settled))
 
+    def _explicit_counts(self, stiff: Array, swept: Swept, sampled: Array, recipe: Recipe, scalars: dict) -> Array:
+        """(owned cells,): how many explicit sub-steps do for each stiff one. Zero if it needs implicit ones."""
+        points, length = self._points, scalars[formulas.STEP.payload]
+        counts = np.zeros(len(points.cells), dtype=np.int64)
+        has_gates = np.zeros(len(counts), dtype=bool)
+        for run, system in zip(points.by_material, self._passes.systems, strict=True):
+            has_gates[run.cells] = self._may_repeat_explicitly and bool(system.first_gates)
+        places = np.sort(points.position_of[stiff])
+        places = places[has_gates[places]]
+        for count in _EXPLICIT_COUNTS:
+            if not len(places):
+                break
+            chosen = (_SAMPLES * places[:, None] + np.arange(_SAMPLES)).ravel()
+            shorter = scalars | {formulas.STEP.payload: _MARGIN * length / count}
+            is_stiff = self._verdicts(chosen, swept, sampled, recipe, shorter)[0].reshape(-1, _SAMPLES).any(axis=1)
+            counts[points.cells[places[~is_stiff]]], places = count, places[is_stiff]
+        return counts
+
     def _substeps(
-        self, points: Array, forecast: Forecast, given: Arrays, swept: Swept, recipe: Recipe, scalars: dict
+        self,
+        points: Array,
+        counts: Array,
+        forecast: Forecast,
+        given: Arrays,
+        swept: Swept,
+        recipe: Recipe,
+        scalars: dict,
     ) -> Array:
         """Redo these points in `swept`. Returns the change of the species (species, all points)."""
         space, length = self.discretisation.space, scalars[formulas.STEP.payload]
@@ -142,11 +182,24 @@ class Kinetics:
         )
         capacities = self.discretisation.capacities(self._points.batch_at(points))
         drifts = change / length - quotient(reaction, capacities)
-        inputs = {"species": start, "capacities": capacities, "drifts": drifts, "clock": np.ones((2, len(points)))}
+        inputs = {"species": start, "capacities": capacities, "drifts": drifts, "slopes": change / length}
         inputs |= {name: rows.take(points, axis=1) for name, rows in given.items()}
-        found = self._passes.at(recipe._replace(write=formulas.substeps, options=()), points, inputs, scalars)
+        ends, states = np.full_like(start, np.nan), np.empty_like(inputs["states"])
+
+        def advance(write: Callable[..., Formulas], chosen: Array, clock: Array, step: float) -> None:
+            own = {name: rows.take(chosen, axis=1) for name, rows in inputs.items()} | {"clock": clock}
+            steps = scalars | {formulas.STEP.payload: step}
+            found = self._passes.at(recipe._replace(write=write, options=()), points[chosen], own, steps)
+            is_done = (np.abs(found["clock"][0]) <= 1e-12) & np.isfinite(found["states"].sum(axis=0))
+            ends[:, chosen], states[:, chosen] = np.where(is_done, found["species"], np.nan), found["states"]
+
+        for count, chosen in groups(counts[self._points.cells_of(points)]):
+            if count:
+                advance(formulas.explicit_substeps, chosen, np.full((1, len(chosen)), float(count)), length / count)
+        if len(rest := np.flatnonzero(~np.isfinite(ends.sum(axis=0)))):
+            advance(formulas.substeps, rest, np.ones((2, len(rest))), length)
         changes = np.zeros_like(swept.rates)
-        changes[:, points] = np.where(found["clock"][0] <= 1e-12, found["species"] - start, np.nan)
-        swept.rates[:, points] = (changes[:, points] / length - drifts) * capacities
-        swept.states[:, points] = found["states"]
+        changes[:, points] = ends - start
+        swept.rates[:, points] = ((ends - start) / length - drifts) * capacities
+        swept.states[:, points] = states
         return changes
