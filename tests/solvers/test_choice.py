@@ -138,3 +138,13 @@ def test_extrapolation_is_exact_for_quartics_through_uneven_steps_retreats_and_n
         guesses.record(time, lm.Field(space, (1 + time) ** 4 * shape.coefficients))
     higher = space.with_degrees(space.degrees + 1)
     assert guesses.guess(0.08, higher) == pytest.approx(1.08**4 * shape.transferred(higher).coefficients, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("example", "end", "method"),
+    [("fisher-wave", 4, "jacobi"), ("spiral", 40, "direct")],
+)
+def test_compiled_products_get_a_trial_and_are_judged_by_it(example, end, method):
+    """The front needs six iterations a solve, and the spiral two dozen. The other choice is slower for each."""
+    changes = {"time.end": end, "adapt.enabled": example == "spiral"}
+    assert lm.run(example, overrides=changes, quiet=True).summary["linear_solver"] == method

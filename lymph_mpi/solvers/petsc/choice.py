@@ -24,6 +24,8 @@ from lymph_mpi.solvers.settings import SolverSettings, Task
 from lymph_mpi.space.method import Method
 
 _SETTLED = 5  # solves, after which the guesses are as good as they get
+# Of the foreseen iterations, until some are counted. A trial costs little and can be given up, whereas factors stay.
+_UNTRIED = 0.4
 
 
 def factors_fit(matrix: BlockMatrix, entries: float, definite: bool) -> bool:
@@ -67,8 +69,9 @@ class Choice:
         self._foreseen, entries = estimate(matrix, task)
         self._task, self._solves, self._recent = task, 0, 0.0
         self._matrix: BlockMatrix | None = matrix
+        corrections = {"jacobi": _UNTRIED if task.machine else 1} | task.experience.correction
         self._open = {
-            name: cost._replace(iterations=cost.iterations * task.experience.correction.get(name, 1) ** task.repeated)
+            name: cost._replace(iterations=cost.iterations * corrections.get(name, 1) ** task.repeated)
             for name, cost in self._foreseen.items()
         }
         if not auto or not factors_fit(matrix, entries, task.definite):
