@@ -59,7 +59,13 @@ class Nodes:
             stack.callback(end_processes, os.readlink(f"/proc/{holder.pid}/ns/net"))
         self.call("node-a", *f"ip link add cable type veth peer name cable netns {self.holders['node-b']}".split())
         for name, address in ADDRESSES.items():
+            # An IPv6 address would be unusable for its first seconds, and MPICH may choose it all the same.
+            self.call(name, "ip", "link", "set", "cable", "addrgenmode", "none")
             self.call(name, "sh", "-ec", f"ip address add {address}/24 dev cable; ip link set cable up")
+        for name in ADDRESSES:
+            self.call(
+                name, "timeout", 20, "sh", "-c", "until grep -qx up /sys/class/net/cable/operstate; do sleep 0.02; done"
+            )
         # In place of ssh: options, the host, and a command.
         self.agent = folder / "agent"
         self.agent.write_text(
