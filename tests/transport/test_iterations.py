@@ -65,7 +65,7 @@ def test_they_do_without_hypre(monkeypatch):
 
 @pytest.mark.mpi
 def test_factors_of_degree_one_rescue_a_slow_vortex(monkeypatch):
-    vortex = {"mesh.grid": [36, 36], "material.0.velocity": VORTEX, "material.0.diffusivity": 1e-5, "space.degree": 1}
+    vortex = {"mesh.grid": [50, 50], "material.0.velocity": VORTEX, "material.0.diffusivity": 1e-5, "space.degree": 1}
     rescued = iterations(vortex)
     monkeypatch.setattr(sweeps, "_SLOW_RATE", 0)
     assert rescued < 25 < 50 < iterations(vortex)
