@@ -7,7 +7,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array, groups
 from lymph_mpi.assembly.batcher import Batcher
-from lymph_mpi.assembly.block_matrix import BlockMatrix, Summands
+from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.assembly.contraction import blocks_by_quadrature, blocks_without_quadrature, interleaved
 from lymph_mpi.kernels.cell_batch import CellBatch
 from lymph_mpi.kernels.face_batches import FaceBatch, SideBatch
@@ -19,62 +19,66 @@ from lymph_mpi.space.store import BlockStore, sum_by
 
 
 class AssembledForm:
-    """A form's matrix. If `updatable`, the parts of each diagonal block are kept apart, for degree changes.
+    """A form's matrix, which the assembler fills."""
 
-    They come from the cell itself, from its boundary sides, and from the faces that it shares with each neighbour.
-    Without `sums_parts` they stay apart, and the matrix has only the blocks between cells.
-    """
-
-    def __init__(self, form: Form, space: Space, updatable: bool = False, sums_parts: bool = True) -> None:
+    def __init__(self, form: Form, space: Space) -> None:
         self.form, self.matrix = form, BlockMatrix(space)
-        mesh = space.mesh
-        if form.interior and not updatable:
+        self._is_open = np.arange(space.mesh.count) < space.mesh.owned  # whether a cell's diagonal block takes terms
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        if self.form.interior:
             self.matrix.lay_out_by_rows()
-        self._parts: BlockStore | None = None
-        if updatable:
-            sizes = space.sizes[mesh.parts[0]]
-            self._parts = BlockStore(len(sizes), int(sizes @ sizes))
-        self._sums_parts = sums_parts
-        self._exact = np.zeros(mesh.owned, dtype=bool)
-        self._is_open = np.arange(mesh.count) < mesh.owned  # whether a cell's diagonal block is still to be summed
 
     def moved(self, space: Space, cells: Array, pairs: Array) -> "AssembledForm":
-        """See `BlockMatrix.moved`. To be assembled for the cells that have arrived. Of the parts, contacts go along."""
-        moved, old, mesh = AssembledForm(self.form, space, sums_parts=False), self.matrix.space.mesh, space.mesh
+        """See `BlockMatrix.moved`. To be assembled for the cells that have arrived."""
+        moved = AssembledForm(self.form, space)
         moved.matrix = self.matrix.moved(space, cells, pairs)
-        if self._parts is None:
-            moved._is_open[: mesh.owned] = cells < 0
-            return moved
-        sides = np.where(pairs[:, None] < 0, -1, old.owned + old.count + 2 * pairs[:, None] + np.arange(2))
-        moved._parts = self._parts.renumbered(np.append(np.full(mesh.owned + mesh.count, -1), sides))
+        moved._is_open[: space.mesh.owned] = cells < 0
         return moved
 
     def add_to_diagonal(self, batch: CellBatch, blocks: Array, exact: bool = False) -> None:
-        space, cells = self.matrix.space, batch.cells
-        on_side = isinstance(batch, SideBatch)
-        slots = space.mesh.parts[1][batch.numbers] if on_side else cells
-        if not (mine := self._is_open[cells]).all():
-            cells, slots, blocks = cells[mine], slots[mine], blocks[mine]
-        if self._parts is None:
-            self.matrix.add(cells, blocks)
-        else:
-            self._parts.accumulate(slots, blocks, space.sizes[cells], space.sizes[cells])
-        if not on_side:
-            self._exact[cells] = exact and not batch.degree_was_read
+        """Blocks are `exact` if they have no error of quadrature."""
+        mine = self._open_items(batch)
+        self.matrix.add(batch.cells[mine], blocks[mine])
 
-    def contacts(self, sides: Array, factors: Array) -> Summands:
-        """What the faces of pair k add to the blocks of its two cells is at the sides 2 k and 2 k + 1."""
-        assert self._parts is not None
-        mesh = self.matrix.space.mesh
-        return Summands(self._parts, mesh.owned + mesh.count + sides, factors, mesh.pairs[0].ravel()[sides])
+    def _open_items(self, batch: CellBatch) -> Array | slice:
+        is_open = self._is_open[batch.cells]
+        return slice(None) if is_open.all() else is_open
 
     def forget(self, space: Space, changed: Array, faces: Array, boundary: Array) -> Array:
         """Move to new degrees, drop what they outdate, and return the cells whose volume block must be computed."""
-        mesh, self.matrix = space.mesh, self.matrix.on(space)
+        self.matrix = self.matrix.on(space)
         for backward in (False, True):
             self.matrix.store.rows[self.matrix.pair_slots(faces, backward)] = 0
-        if self._parts is None:
-            return changed
+        return changed
+
+    def complete(self, cells: Array) -> None:
+        """All terms of these cells' diagonal blocks have been added."""
+
+
+class UpdatableForm(AssembledForm):
+    """It keeps the `LocalMesh.parts` of each diagonal block apart, so that a change of degrees redoes only some."""
+
+    def _lay_out(self) -> None:
+        space = self.matrix.space
+        sizes = space.sizes[space.mesh.parts[0]]
+        self._parts = BlockStore(len(sizes), int(sizes @ sizes))
+        self._exact = np.zeros(space.mesh.owned, dtype=bool)
+
+    def add_to_diagonal(self, batch: CellBatch, blocks: Array, exact: bool = False) -> None:
+        space, mine = self.matrix.space, self._open_items(batch)
+        cells = batch.cells[mine]
+        if isinstance(batch, SideBatch):
+            parts = space.mesh.parts[1][batch.numbers[mine]]
+        else:
+            parts = cells
+            self._exact[cells] = exact and not batch.degree_was_read
+        self._parts.accumulate(parts, blocks[mine], space.sizes[cells], space.sizes[cells])
+
+    def forget(self, space: Space, changed: Array, faces: Array, boundary: Array) -> Array:
+        super().forget(space, changed, faces, boundary)
+        mesh = space.mesh
         sides = np.concatenate([mesh.face_sides[faces].ravel(), mesh.boundary_sides[boundary]])
         self._parts.rows[mesh.parts[1][sides]] = 0
         # A block from quadrature is not cut: it would differ from a fresh one by the error of the rule.
@@ -82,9 +86,7 @@ class AssembledForm:
         self._parts.rows[cells] = 0
         return cells
 
-    def sum_parts(self, cells: Array) -> None:
-        if self._parts is None or not self._sums_parts:
-            return
+    def complete(self, cells: Array) -> None:
         space, mesh = self.matrix.space, self.matrix.space.mesh
         self.matrix.store.rows[cells] = 0
         for size, where in groups(space.sizes[cells]):
@@ -120,7 +122,7 @@ def assemble(batcher: Batcher, targets: Sequence[AssembledForm], changed: Array 
             _faces(batcher.space, on_boundary, side, "boundary")
     touched = np.union1d(cells, mesh.face_cells[faces])
     for target in targets:
-        target.sum_parts(touched[touched < mesh.owned] if target.form.interior else cells)
+        target.complete(touched[touched < mesh.owned] if target.form.interior else cells)
 
 
 def _coupling(target: AssembledForm, kind: str, batch: Any, space: Space) -> tuple[Array | None, int]:

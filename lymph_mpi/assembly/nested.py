@@ -10,7 +10,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.assembler import Assembler
-from lymph_mpi.assembly.bilinear import AssembledForm
+from lymph_mpi.assembly.bilinear import AssembledForm, UpdatableForm
 from lymph_mpi.assembly.block_matrix import BlockMatrix, Summands
 from lymph_mpi.assembly.operator import Terms
 from lymph_mpi.compiled.machine import Machine
@@ -49,41 +49,58 @@ def _numbers_before(old: LocalMesh, new: LocalMesh) -> tuple[Array, Array]:
     return np.where((cells >= 0) & (cells < old.owned), cells, -1), pairs
 
 
+class _PairTerms(UpdatableForm):
+    """An interior form, by pair of neighbours. The parts are never summed: the matrix has only blocks between cells."""
+
+    def complete(self, cells: Array) -> None:
+        pass
+
+    def moved(self, space: Space, cells: Array, pairs: Array) -> "_PairTerms":
+        moved, old, mesh = _PairTerms(self.form, space), self.matrix.space.mesh, space.mesh
+        moved.matrix = self.matrix.moved(space, cells, pairs)
+        parts = np.full(len(mesh.parts[0]), -1)
+        parts[mesh.pair_parts[pairs >= 0]] = old.pair_parts[pairs[pairs >= 0]]
+        moved._parts = self._parts.renumbered(parts)
+        return moved
+
+    def weighted(self, space: Space, weights: Array, machine: Machine | None) -> BlockMatrix:
+        """At lower degrees, with each pair's terms times its weight (pairs,)."""
+        mesh, slots = space.mesh, self.matrix.stored().slots
+        factors = weights[(slots - mesh.owned) % len(weights)]
+        slots, factors = slots[factors != 0], factors[factors != 0]
+        between = Summands(self.matrix.store, slots, factors, slots)
+        pairs, sides = np.nonzero((weights != 0)[:, None] & (mesh.pairs[0] < mesh.owned))
+        within = Summands(self._parts, mesh.pair_parts[pairs, sides], weights[pairs], mesh.pairs[0][pairs, sides])
+        result = BlockMatrix(space, mirrored=self.matrix.mirrored)
+        result.become_sum([between, within], machine)
+        return result
+
+
 class NestedForm:
     """A bilinear form at the assembler's degrees. Making one is collective.
 
     An `earlier` one on another partition of the same cells hands over the blocks of those that stay on their rank.
     """
 
+    _whole: AssembledForm
+    _penalty: _PairTerms | None
+
     def __init__(self, assembler: Assembler, form: Form, earlier: "NestedForm | None" = None) -> None:
         space, mesh = assembler.space, assembler.space.mesh
-        self._forms: list[AssembledForm]  # the whole, and the penalty's part if there is one
         if earlier is None:
-            self._forms, arrived = [AssembledForm(form, space)], None
-            if form.interior:
-                terms = _penalty_terms(form.interior, mesh.dimension)
-                self._forms.append(AssembledForm(terms, space, updatable=True, sums_parts=False))
+            self._whole = AssembledForm(form, space)
+            self._penalty = _PairTerms(_penalty_terms(form.interior, mesh.dimension), space) if form.interior else None
+            arrived = None
         else:
-            cells, pairs = _numbers_before(earlier._forms[0].matrix.space.mesh, mesh)
-            self._forms = [each.moved(space, cells, pairs) for each in earlier._forms]
+            cells, pairs = _numbers_before(earlier._whole.matrix.space.mesh, mesh)
+            self._whole = earlier._whole.moved(space, cells, pairs)
+            self._penalty = earlier._penalty and earlier._penalty.moved(space, cells, pairs)
             arrived = np.pad(cells < 0, (0, mesh.count - mesh.owned))
-        assembler.fill(self._forms, arrived)
+        assembler.fill([self._whole, self._penalty] if self._penalty else [self._whole], arrived)
 
     def restricted(self, space: Space, shares: Array, machine: Machine | None) -> Terms:
         """To lower degrees, at which each pair of neighbours keeps a share (pairs,) of its penalty."""
-        whole, *penalty = self._forms
-        excess = [] if (shares == 1).all() else [_weighted_pairs(each, space, shares - 1, machine) for each in penalty]
-        return tuple((1.0, matrix) for matrix in (whole.matrix.on(space), *excess))
-
-
-def _weighted_pairs(form: AssembledForm, space: Space, weights: Array, machine: Machine | None) -> BlockMatrix:
-    """The terms between neighbours, each pair's times its weight."""
-    mesh, source = space.mesh, form.matrix
-    slots = source.stored().slots
-    factors = weights[(slots - mesh.owned) % len(weights)]
-    slots, factors = slots[factors != 0], factors[factors != 0]
-    by_side = np.repeat(weights, 2)
-    sides = np.flatnonzero((by_side != 0) & (mesh.pairs[0].ravel() < mesh.owned))
-    result = BlockMatrix(space, mirrored=source.mirrored)
-    result.become_sum([Summands(source.store, slots, factors, slots), form.contacts(sides, by_side[sides])], machine)
-    return result
+        whole = 1.0, self._whole.matrix.on(space)
+        if self._penalty is None or (shares == 1).all():
+            return (whole,)
+        return whole, (1.0, self._penalty.weighted(space, shares - 1, machine))

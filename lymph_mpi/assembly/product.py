@@ -150,6 +150,14 @@ def _oriented_copies(matrix: BlockMatrix, chosen: Array, kind: type) -> tuple[Ar
     return entries, Blocks(starts[:-1], stride, height, width)
 
 
+def _as_read(vector: Array, room: Array) -> Array:
+    """In the type of `room`. Converted, it is the same array each time, which the kernels need not check again."""
+    if vector.dtype == room.dtype:
+        return np.ascontiguousarray(vector)
+    room[:] = vector
+    return room
+
+
 class BlockProduct:
     """Making one does not communicate. With `single`, blocks are stored and multiplied in single precision."""
 
@@ -157,9 +165,8 @@ class BlockProduct:
         self._space = space = matrix.space
         self._type = np.float32 if single else np.float64
         self._ghosts = np.empty(space.offsets[-1] - space.size)
-        self._rounded, self._rounded_ghosts = (
-            np.empty(n * single, self._type) for n in (space.size, len(self._ghosts))
-        )
+        self._converted = np.empty(space.size, self._type)
+        self._converted_ghosts = np.empty(len(self._ghosts), self._type)
         storage = _Storage(matrix, machine, self._type)
         rows, columns = matrix.layout()[0][:2]
         # A symmetric block on the diagonal is its own transpose, whose product is the cheaper one.
@@ -183,20 +190,13 @@ class BlockProduct:
         result.fill(0)
         return self.add(vector, result)
 
-    def _as_read(self, vector: Array, rounded: Array) -> Array:
-        """The same array each time, if it must be converted. The kernels then need not check it again."""
-        if not len(rounded) or vector.dtype == self._type:
-            return np.ascontiguousarray(vector, self._type)
-        rounded[:] = vector
-        return rounded
-
     def add(self, vector: Array, result: Array) -> Array:
         """Adds the product to a vector in the precision of the blocks, and returns that."""
         if self._space.comm.size == 1:
-            self._inner(x=self._as_read(vector, self._rounded), y=result)
+            self._inner(x=_as_read(vector, self._converted), y=result)
             return result
         wait = self._space.ghost_exchange.start(np.asarray(vector, float), self._ghosts)
-        self._inner(x=self._as_read(vector, self._rounded), y=result)
+        self._inner(x=_as_read(vector, self._converted), y=result)
         wait()
-        self._from_ghosts(x=self._as_read(self._ghosts, self._rounded_ghosts), y=result)
+        self._from_ghosts(x=_as_read(self._ghosts, self._converted_ghosts), y=result)
         return result

@@ -4,7 +4,7 @@ import numpy as np
 
 from lymph_mpi.checks.places import name_of
 from lymph_mpi.data.pieces import Piece
-from lymph_mpi.data.subdivision import Subdivision
+from lymph_mpi.data.subdivision import subdivisions
 from lymph_mpi.doubts import Kind
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.expressions.graph import apply, substitute, variable
@@ -52,7 +52,8 @@ def _check(discretisation: Discretisation, entry: Entry, on_faces: bool, loaded:
     rounded = {axis: apply("round", variable(axis) * digits) / digits for axis in COORDINATES}
     test = Coefficient(entry.name, (), (apply("!=", substitute(entry.where.entries[0], rounded), 0),), on_faces)
     pieces = [Piece(entry.name, test, places, on_faces)] if len(places) else []
-    described = Subdivision(discretisation.assembler.batcher, pieces, 0.0).sizes[entry.name][0]
+    (subdivision,) = subdivisions(discretisation.assembler.batcher, pieces, [0.0])
+    described = subdivision.sizes[entry.name][0]
     taken = comm.sum(float((geometry.side_measure[sides] if on_faces else mesh.measure[cells])[chosen].sum()))
     if described and abs(taken - described) > (_WITH_A_LOAD if loaded else _OTHERWISE) * described:
         things = "faces" if on_faces else "cells"

@@ -9,7 +9,7 @@ from lymph_mpi.arrays import Array, groups
 from lymph_mpi.assembly.batcher import Batcher
 from lymph_mpi.checks.places import name_of
 from lymph_mpi.data.pieces import Piece
-from lymph_mpi.data.subdivision import Subdivision, totals_by_label
+from lymph_mpi.data.subdivision import subdivisions, totals_by_label
 from lymph_mpi.doubts import Kind
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.expressions.graph import apply, postorder
@@ -64,7 +64,8 @@ def _judge(discretisation: Discretisation, pairs: list[tuple[Piece, float | None
         replace(piece, data=piece.data.map(lambda c: 1 / (apply("abs", c) + floor))) if floor else piece  # noqa: B023
         for piece, floor in pairs
     ]
-    subdivision, misses, places = Subdivision(batcher, pieces, 0.0), [], {}
+    (subdivision,) = subdivisions(batcher, pieces, [0.0])
+    misses, places = [], {}
     with comm.together():
         for (piece, floor), cut, parts in zip(pairs, subdivision.cut, subdivision.parts, strict=True):
             if len(cut):

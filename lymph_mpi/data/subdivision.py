@@ -109,21 +109,16 @@ def _jitter(batcher: Batcher, piece: Piece, parts: Parts, time: float) -> list[f
 
 
 class Subdivision:
-    """For each piece, `parts` cover its places, and `cut` lists those places that needed it. Making one is collective.
+    """For each piece, `parts` cover its places, and `cut` lists those places that needed it. See `subdivisions`.
 
     It does not depend on the degrees. `sizes` has the integral of the absolute value, by label.
     """
 
     def __init__(
-        self,
-        batcher: Batcher,
-        pieces: Sequence[Piece],
-        time: float,
-        doubts: Doubts | None = None,
-        first: list[Parts] | None = None,
+        self, batcher: Batcher, pieces: Sequence[Piece], time: float, wholes: Sequence[Parts], doubts: Doubts | None
     ) -> None:
         self.pieces, self.time, comm = pieces, time, batcher.space.comm
-        active = _first_looks(batcher, pieces, [time])[0] if first is None else first
+        active = list(wholes)
         done: list[list[Parts]] = [[] for _ in pieces]
         self.cut = [piece.places[:0] for piece in pieces]
         tolerance = min(_TOLERANCE, 2 * batcher.method.data_error)
@@ -202,8 +197,8 @@ def subdivisions(
     """At each of the times, for less than one by one. Collective."""
     for start in range(0, len(times), _TIMES_AT_ONCE):
         some = times[start : start + _TIMES_AT_ONCE]
-        for time, first in zip(some, _first_looks(batcher, pieces, some), strict=True):
-            yield Subdivision(batcher, pieces, time, doubts, first)
+        for time, wholes in zip(some, _first_looks(batcher, pieces, some), strict=True):
+            yield Subdivision(batcher, pieces, time, wholes, doubts)
 
 
 def _selections(batcher: Batcher, piece: Piece, cut: Array, parts: Parts) -> tuple[Piece, Selection, Selection]:

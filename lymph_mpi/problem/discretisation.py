@@ -16,7 +16,7 @@ from lymph_mpi.compiled.machine import Machine
 from lymph_mpi.data.corrections import LoadSubdivisions, corrections
 from lymph_mpi.data.pieces import pieces_of
 from lymph_mpi.data.signals import Signal, signals_of, without_solution
-from lymph_mpi.data.subdivision import Subdivision
+from lymph_mpi.data.subdivision import subdivisions
 from lymph_mpi.doubts import Doubts
 from lymph_mpi.expressions.coefficient import Coefficient
 from lymph_mpi.expressions.graph import ZERO, substitute, variable
@@ -315,7 +315,7 @@ class Discretisation:
             media = [space.media[list(self.problem.media).index(table["medium"])] for table in tables]
             held = [{key: data[key] for name in own if (key := f"initial {name}") in data} for own in media]
             pieces = list(pieces_of(self.binding.materials, self.mesh.owned, held))
-            subdivision = Subdivision(self.assembler.batcher, pieces, time, self.doubts)
+            (subdivision,) = subdivisions(self.assembler.batcher, pieces, [time], self.doubts)
             for _, correction in corrections(self.assembler, _projection(space, values), space, tables, subdivision):
                 vector += correction
             return Field(space, vector)

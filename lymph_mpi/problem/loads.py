@@ -151,7 +151,7 @@ class Loads:
                 for piece in self._pieces(data):
                     place = list(_split(self._assembler.materials.tables[piece.table][piece.key]) or ()).index(factor)
                     pieces.append(replace(piece, label=f"{piece.label} {place}", factor=factor))
-            known.steady = Subdivision(self._assembler.batcher, pieces, 0.0, self._doubts)
+            (known.steady,) = subdivisions(self._assembler.batcher, pieces, [0.0], self._doubts)
         for piece, correction in self._corrections(known.steady, self._first):
             self._terms.append((piece.factor, piece.data.name, slice(None), correction))
 

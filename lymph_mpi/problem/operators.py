@@ -7,7 +7,7 @@ import numpy as np
 
 from lymph_mpi.arrays import Array
 from lymph_mpi.assembly.assembler import Assembler
-from lymph_mpi.assembly.bilinear import AssembledForm
+from lymph_mpi.assembly.bilinear import AssembledForm, UpdatableForm
 from lymph_mpi.assembly.nested import NestedForm
 from lymph_mpi.assembly.operator import LinearOperator, Terms
 from lymph_mpi.compiled.machine import Machine
@@ -50,7 +50,8 @@ class Group:
             changed = next(iter(self._kept.values())).matrix.space.degrees != space.degrees
             if space.comm.any(changed.any()):
                 assembler.fill(list(self._kept.values()), changed)
-        missing = {name: AssembledForm(self.forms[name], space, update) for name in names if name not in self._kept}
+        kind = UpdatableForm if update else AssembledForm
+        missing = {name: kind(self.forms[name], space) for name in names if name not in self._kept}
         if missing and space.comm.any(assembler.fill(list(missing.values()), at=at).time):
             raise InputError("A matrix kernel reads t. Give it a parameter that is a formula in t instead.")
         found = self._kept | missing

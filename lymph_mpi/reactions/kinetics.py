@@ -82,6 +82,14 @@ class Kinetics:
         space, mesh = self.discretisation.space, self.discretisation.mesh
         return np.repeat(mesh.measure[: mesh.owned] ** -0.5, space.basis.modes(space.degrees[: mesh.owned]))
 
+    @cached_property
+    def _has_gates(self) -> Array:
+        """For each of `points.cells`."""
+        has_gates = np.zeros(len(self._points.cells), dtype=bool)
+        for run, system in zip(self._points.by_material, self._passes.systems, strict=True):
+            has_gates[run.cells] = bool(system.first_gates)
+        return has_gates
+
     def _sizes(self, species: Array, states: Array) -> dict[Any, float]:
         """About the largest value of each unknown. One that is zero so far is taken to be small beside the others."""
         count = len(self.discretisation.space.ranks)
@@ -150,11 +158,8 @@ class Kinetics:
         """(owned cells,): how many explicit sub-steps do for each stiff one. Zero if it needs implicit ones."""
         points, length = self._points, scalars[formulas.STEP.payload]
         counts = np.zeros(len(points.cells), dtype=np.int64)
-        has_gates = np.zeros(len(counts), dtype=bool)
-        for run, system in zip(points.by_material, self._passes.systems, strict=True):
-            has_gates[run.cells] = self._may_repeat_explicitly and bool(system.first_gates)
         places = np.sort(points.position_of[stiff])
-        places = places[has_gates[places]]
+        places = places[self._has_gates[places] & self._may_repeat_explicitly]
         for count in _EXPLICIT_COUNTS:
             if not len(places):
                 break

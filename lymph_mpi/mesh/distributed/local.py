@@ -130,8 +130,13 @@ class LocalMesh:
         First come the volumes of the owned cells, then the boundaries of all cells, then the two sides of each pair.
         """
         part = self.owned + self.side_cell
-        part[self.face_sides] = self.owned + self.count + 2 * self.pairs[1][:, None] + np.arange(2)
+        part[self.face_sides] = self.pair_parts[self.pairs[1]]
         return np.concatenate([np.arange(self.owned), np.arange(self.count), self.pairs[0].ravel()]), part
+
+    @property
+    def pair_parts(self) -> Array:
+        """(pairs, 2): the `parts` that each pair's faces add to its two cells."""
+        return self.owned + self.count + np.arange(self.pairs[0].size).reshape(-1, 2)
 
     def cell_variable(self, array: CellArray) -> Array:
         """(cells,)."""
