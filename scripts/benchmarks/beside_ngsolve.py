@@ -22,7 +22,7 @@ def _peer_sides(peer):
         solve = solves[method]
         solution = timings["assembly"] + timings["load"] + solve["seconds"]
         process = timings["process"] - solves["Cholesky"]["first"] + solve["first"]
-        first = timings["assembly"] + timings["load"] + solve["first"]
+        first = timings["first system"] + solve["first"]
         more = {"solution": solution, "first": first, "process": process}
         yield f"NGSolve, {method}", solve | {"timings": timings | more}
 

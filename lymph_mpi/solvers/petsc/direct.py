@@ -8,11 +8,11 @@ import numpy as np
 from lymph_mpi.arrays import Array, offsets_of, ranges
 from lymph_mpi.assembly.block_matrix import BlockMatrix
 from lymph_mpi.errors import RunError
-from lymph_mpi.mesh.distributed.ordering import elimination_order
 from lymph_mpi.solvers.failures import Indefinite, Singular
 from lymph_mpi.solvers.petsc.krylov import Krylov
 from lymph_mpi.solvers.petsc.library import OUT_OF_MEMORY, given_options, has, options, petsc, plain_errors
 from lymph_mpi.solvers.petsc.matrices import common_tile, scalar_matrix
+from lymph_mpi.solvers.petsc.ordering import elimination_order
 from lymph_mpi.solvers.settings import Task
 
 _WORKSPACE_ERRORS = (-8, -9, -11, -14, -15, -17, -20)
@@ -50,7 +50,7 @@ class Direct(Krylov):
         lean, starts = self._cholesky and not customised, None
         if lean and self._package == "cholmod":
             # Ordering the cells is far cheaper than ordering the unknowns.
-            cells = elimination_order(space.mesh, space.sizes)
+            cells = elimination_order(space, task.repeated)
             starts = np.empty_like(cells)
             starts[cells] = offsets_of(space.sizes[cells])[:-1]
             self._order = ranges(space.offsets[cells], space.sizes[cells])

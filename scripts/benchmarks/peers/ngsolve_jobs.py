@@ -56,6 +56,7 @@ def poisson(mesh, degree, penalties, repeats):
             done = perf_counter()
         solves[method]["seconds"] = _best(solve, seconds, repeats)
     timings = {"assembly": _best(assemble, assembly, repeats), "load": _best(load, loading, repeats)}
+    timings["first system"] = assembly + loading
     facts = {"version": ng.__version__, "compiled": compiler.target, "compiling": compiler.seconds}
     return facts | {"timings": timings, "solves": solves, "extra": perf_counter() - done}
 
