@@ -12,7 +12,6 @@ from lymph_mpi.kernels.face_batches import FaceBatch, SideBatch
 from lymph_mpi.kernels.materials import Context, Materials
 from lymph_mpi.kernels.points import LazyRule
 from lymph_mpi.mesh.geometry.interface import Rule
-from lymph_mpi.mesh.geometry.multilinear import lattice
 from lymph_mpi.mesh.geometry.short_rules import short_rules
 from lymph_mpi.space.method import Method
 from lymph_mpi.space.penalty import Penalty
@@ -84,11 +83,6 @@ class Batcher:
             size = self._size(own[0], degree, rules.length(degree + 1 + extra), False)
             for piece in chunks(own[fitted], size):
                 yield self._cell_batch(piece, partial(rules.rule, piece, degree + 1 + extra))
-
-    def lattices(self, cells: Array, extra: int) -> Iterator[CellBatch]:
-        """Evenly spaced points in place of Gauss points, for pictures."""
-        for owners, corners, count in self._patch_groups(cells, extra, False):
-            yield self._cell_batch(owners, partial(_lattice_rule, corners, count))
 
     def custom(self, cells: Array, points: Array, weights: Array) -> Iterator[CellBatch]:
         """Given points (dimension, items, n), relative to the centroids, and weights. Cells may span batches."""
@@ -169,11 +163,6 @@ class Batcher:
 
 def _given_rule(points: Array, weights: Array) -> Rule:
     return points, weights
-
-
-def _lattice_rule(corners: Array, count: int) -> Rule:
-    points = lattice(corners, count)
-    return points, np.ones(points.shape[1:])
 
 
 def _shifted(side: SideBatch, shift: Array) -> Rule:

@@ -8,9 +8,13 @@ import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
+from numpy.polynomial.chebyshev import cheb2poly
+
 from lymph_mpi.compiled.code import Memory, Type, Value, Variable
 
 _ROUNDING = 1.5 * 2**52  # adding it rounds to a whole number, which the lowest bits of the sum then hold
+_BIAS = 1023  # of the exponent in the bits of a double
 _ONE, _ROOT_OF_HALF = 0x3FF0000000000000, 0x3FE6A09E667F3BCD  # the bits of these numbers
 # Each constant is a sum of parts with few bits, so that whole multiples of the leading parts are exact.
 _LN_2 = (0.6931471803691238, 1.9082149292705877e-10)
@@ -63,39 +67,53 @@ def _unless(unusual: Value, usual: Value, general: Callable[[], Value]) -> Value
 # The exponential and its relatives.
 
 
+def _economised(series: Sequence[float], radius: float, terms: int) -> list[float]:
+    """A power series in fewer terms, which are almost the best within the radius. Chebyshev's polynomials go."""
+    coefficients = np.array(series)
+    for degree in reversed(range(terms, len(series))):
+        chebyshev = cheb2poly([0] * degree + [1]) / radius ** np.arange(degree + 1)
+        coefficients = (coefficients - coefficients[-1] / chebyshev[-1] * chebyshev)[:-1]
+    return coefficients.tolist()
+
+
+_EXPONENTIAL_REST = _economised([1 / math.factorial(k + 2) for k in range(14)], _NEAR_ZERO, 10)
+
+
 def _exponential_rest(r: Value) -> Value:
     """(exp(r) - 1 - r) / r², near zero."""
-    return _polynomial(r, [1 / math.factorial(k + 2) for k in range(12)])
+    return _polynomial(r, _EXPONENTIAL_REST)
 
 
-def _split_exponential(x: Value) -> tuple[Value, Value]:
-    """A whole k and a small f with exp(x) = 2^k (1 + f)."""
-    k = (x * (1 / math.log(2)) + _ROUNDING) - _ROUNDING
+def _split_exponential(x: Value, bias: int) -> tuple[Value, Value]:
+    """For exp(x) = 2^k (1 + f): an integer whose lowest bits are k + bias, and the small f."""
+    rounded = x * (1 / math.log(2)) + (_ROUNDING + bias)
+    k = rounded - (_ROUNDING + bias)
     r = (x - k * _LN_2[0]) - k * _LN_2[1]
-    return k, r + r * r * _exponential_rest(r)
+    return _bits(rounded), r + r * r * _exponential_rest(r)
 
 
-def _power_of_two(k: Value) -> Value:
-    """For a whole k from -1022 to 1023."""
-    return _from_bits((_bits(k + _ROUNDING) << 52) + _ONE)
+def _power_of_two(exponent: Value) -> Value:
+    """From an integer whose lowest bits are the exponent plus `_BIAS`."""
+    return _from_bits(exponent << 52)
 
 
 def _exp(x: Value) -> Value:
-    k, f = _split_exponential(_clipped(x, -746, 710))
-    half = (k * 0.5 + _ROUNDING) - _ROUNDING
+    exponent, f = _split_exponential(_clipped(x, -746, 710), 2 * _BIAS)
     # Two factors, so that the result overflows and underflows where it should.
-    return (f + 1) * _power_of_two(half) * _power_of_two(k - half)
+    first = exponent >> 1
+    scale = _power_of_two(first)
+    return (scale * f + scale) * _power_of_two(exponent - first)
 
 
 def _expm1(x: Value) -> Value:
-    k, f = _split_exponential(_clipped(x, -40, 710))
-    half = _power_of_two(k - 1)
+    exponent, f = _split_exponential(_clipped(x, -40, 710), _BIAS - 1)
+    half = _power_of_two(exponent)
     return x.code.select(abs(x) < 1e-300, x, (half * f + (half - 0.5)) * 2)
 
 
 def _tanh(x: Value) -> Value:
-    k, f = _split_exponential(_clipped(abs(x) * 2, 0, 40))
-    scale = _power_of_two(k)
+    exponent, f = _split_exponential(_clipped(abs(x) * 2, 0, 40), _BIAS)
+    scale = _power_of_two(exponent)
     grown = scale * f + (scale - 1)
     return x.code.intrinsic("copysign", grown / (grown + 2), x)
 

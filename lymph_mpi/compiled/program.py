@@ -10,6 +10,7 @@ import numpy as np
 from lymph_mpi.arrays import Array
 from lymph_mpi.compiled.calls import Call
 from lymph_mpi.compiled.code import FLAG, Code, Memory, Value, Variable
+from lymph_mpi.compiled.divisions import with_fewer_divisions
 from lymph_mpi.compiled.functions import FUNCTIONS, interpolated, whole_power
 from lymph_mpi.compiled.machine import Kernel, Machine
 from lymph_mpi.expressions.evaluation import evaluate, without_removable_gaps
@@ -62,12 +63,16 @@ class Program:
         self._roots = tuple(replaced(roots, dict(zip(self.data, self._inputs[DATA], strict=True))))
         self._places = [(name, k) for name, row in outputs.items() for k in range(len(row))]
         self.shapes = {name: len(row) for name, row in outputs.items()}
-        self._nodes = postorder(self._roots, lambda node: not node.names <= self._scalars)
+        self._compiled_roots = with_fewer_divisions(self._roots, self._is_uniform) if machine else []
+        self._nodes = postorder(self._compiled_roots, lambda node: not self._is_uniform(node))
         self._constants = tuple(node for node in self._nodes if not node.names)
-        self._of_scalars = tuple(node for node in self._nodes if node.names and node.names <= self._scalars)
+        self._of_scalars = tuple(node for node in self._nodes if node.names and self._is_uniform(node))
         self._uniform = self._constants + self._of_scalars
         self._read = frozenset().union(*(node.names for node in self._uniform))
         self._uniform_values: tuple[list[Any], Array] | None = None
+
+    def _is_uniform(self, node: Expression) -> bool:
+        return node.names <= self._scalars
 
     def __call__(self, inputs: Arrays, scalars: Scalars) -> dict[str, Array]:
         outputs = self.allocate(inputs[DATA].shape[1])
@@ -150,7 +155,7 @@ class Program:
 
     @cached_property
     def _kernel(self) -> Kernel | None:
-        varying = (node for node in self._nodes if not node.names <= self._scalars)
+        varying = (node for node in self._nodes if not self._is_uniform(node))
         if self._machine is None or any(node.op not in (*FUNCTIONS, "variable", "table") for node in varying):
             return None
         code = Code(self._machine.width)
@@ -221,4 +226,4 @@ class Program:
                 values[node] = whole_power(value_of(node.args[0]), int(last.payload))
             else:
                 values[node] = FUNCTIONS[node.op](*map(value_of, node.args))
-        return [value_of(root) for root in self._roots]
+        return [value_of(root) for root in self._compiled_roots]

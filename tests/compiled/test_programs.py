@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
+from lymph_mpi.compiled.divisions import with_fewer_divisions
 from lymph_mpi.compiled.functions import FUNCTIONS
 from lymph_mpi.compiled.machine import Machine, this_machine
 from lymph_mpi.compiled.program import DATA, Program, Repeat
 from lymph_mpi.expressions.curve import Curve
 from lymph_mpi.expressions.evaluation import value_of
-from lymph_mpi.expressions.graph import Expression, apply, constant, tabulated, variable
+from lymph_mpi.expressions.graph import Expression, apply, constant, postorder, tabulated, variable
 from lymph_mpi.expressions.operations import OPERATIONS
 from lymph_mpi.expressions.variables import Solution
 
@@ -69,6 +70,53 @@ def test_drawn_formulas(seed):
     for formula, values in zip(formulas, found, strict=True):
         expected = value_of(formula, t=np.float64(0.3), **dict(zip("abc", rows, strict=True)))
         np.testing.assert_allclose(values, np.broadcast_to(expected, values.shape), 1e-9, 1e-12)
+
+
+def drawn_quotient(random, depth, denominators):
+    if depth == 0:
+        return [A, B, C, variable("t"), constant(round(random.normal(), 2))][random.integers(5)]
+    first, second = (drawn_quotient(random, depth - 1, denominators) for _ in range(2))
+    denominators.append(second)
+    shared = denominators[random.integers(len(denominators))]
+    return [first / second, first / shared, first * second, abs_sum(first, second)][random.integers(4)]
+
+
+def abs_sum(a, b):
+    """No digits cancel in it."""
+    return apply("abs", a) + apply("abs", b)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_shared_reciprocals_keep_the_numbers_infinities_and_nan(seed):
+    random, denominators = np.random.default_rng(seed), []
+    formulas = [drawn_quotient(random, 3, denominators) for _ in range(8)]
+    rows = random.normal(size=(3, 500)) * 10 ** random.uniform(-5, 5, (3, 500))
+    odd = random.random(rows.shape) < 0.2
+    rows[odd] = random.choice([0, np.inf, -np.inf, np.nan], odd.sum())
+    for formula, values in zip(formulas, compiled(formulas, rows, 4, {"t": 0.3}), strict=True):
+        expected = value_of(formula, t=np.float64(0.3), **dict(zip("abc", rows, strict=True)))
+        np.testing.assert_allclose(values, np.broadcast_to(expected, values.shape), 1e-14)
+
+
+def test_a_gate_divides_only_for_its_steady_value():
+    def sigmoid(top, shift, width):
+        return top / (1 + apply("exp", (A + shift) / width))
+
+    duration = sigmoid(450, 45, -10) * sigmoid(6, 30, 11.5)
+    formulas = with_fewer_divisions([(sigmoid(1, 26, -7) - B) / duration, -1 / duration], lambda node: not node.names)
+    assert sum(node.op == "divide" for node in postorder(formulas)) == 1
+
+
+def test_a_quotient_that_decides_a_jump_keeps_its_last_bit():
+    formulas = [apply("floor", A / 49), apply("heaviside", A / 49 - 1), apply("<", A / B, 1), C / B, 2 / B]
+    assert compiled(formulas, np.full((3, 1), 49.0), 4)[:3, 0].tolist() == [1, 0.5, 0]
+
+
+@pytest.mark.parametrize("machine", [None, Machine(4)])
+def test_a_reciprocal_that_overflows_is_mended(machine):
+    program = Program({"in": [A, B]}, {"out": [A / (A + B), B / (A + B)]}, [], machine)
+    found = program({"in": np.array([[1.0], [3.0]]) * 2.0**-1040, DATA: np.zeros((0, 1))}, {})["out"]
+    assert found.tolist() == [[0.25], [0.75]]
 
 
 @pytest.mark.parametrize("machine", [None, Machine(2), Machine(8)])
