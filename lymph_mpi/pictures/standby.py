@@ -1,6 +1,7 @@
 """The program of `output/painter.py`: wait for a line, and then draw a folder's standard pictures all at once."""
 
 import gc
+import importlib
 import io
 import multiprocessing
 import os
@@ -12,7 +13,8 @@ from lymph_mpi.pictures.standard import standard_pictures
 
 
 def _rehearse() -> None:
-    """Matplotlib loads its fonts and much of its code only when it first draws."""
+    """Matplotlib loads its fonts and much of its code only when it first draws, and snapshots load h5py late."""
+    importlib.import_module("h5py")
     figure = new_figure(3, 2)
     axes = figure.add_subplot(title="u", xlabel="x")
     figure.colorbar(axes.imshow([[0, 1], [1, 2]]))
