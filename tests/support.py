@@ -20,6 +20,7 @@ from lymph_mpi.running.setup import set_up
 from lymph_mpi.stepping.state import Step
 
 ROOT = Path(__file__).parents[1]
+_HUNG = 300  # seconds. The longest launch takes 20 on idle cores, and several times that on busy ones
 _MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -47,6 +48,8 @@ def mpi_settings():
 
 def start_python(*arguments, ranks=1, env=None, **options):
     launcher = [mpi_installation()[1], "-n", str(ranks)] if ranks > 1 else []
+    # Linux shares the cores out by session. In their own, waiting ranks yield to each other and not to a busy process.
+    options.setdefault("start_new_session", ranks > 1)
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         env=mpi_settings() | (env or {}),
@@ -58,7 +61,7 @@ def start_python(*arguments, ranks=1, env=None, **options):
     )
 
 
-def finish(process, seconds=120):
+def finish(process, seconds=_HUNG):
     """The exit status and all that was printed."""
     try:
         output = process.communicate(timeout=seconds)[0]
@@ -68,7 +71,7 @@ def finish(process, seconds=120):
     return process.returncode, output
 
 
-def run_python(*arguments, seconds=120, **options):
+def run_python(*arguments, seconds=_HUNG, **options):
     return finish(start_python(*arguments, **options), seconds)
 
 
