@@ -8,8 +8,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 from lymph_mpi.expressions.graph import Expression, postorder, rebuild
+from lymph_mpi.expressions.operations import OPERATIONS
 
-_JUMPING = frozenset(("floor", "ceil", "round", "mod", "sign", "heaviside", "<", "<=", ">", ">=", "==", "!="))
+_JUMPING = frozenset(("mod", *(name for name, operation in OPERATIONS.items() if operation.partials is None)))
 _ARITHMETIC = frozenset(("add", "subtract", "multiply", "divide"))
 
 

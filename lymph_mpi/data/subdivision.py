@@ -109,9 +109,10 @@ def _jitter(batcher: Batcher, piece: Piece, parts: Parts, time: float) -> list[f
 
 
 class Subdivision:
-    """For each piece, `parts` cover its places, and `cut` lists those places that needed it. See `subdivisions`.
+    """For each piece, `parts` cover its places, and `cut` lists those places that needed it.
 
     It does not depend on the degrees. `sizes` has the integral of the absolute value, by label.
+    `subdivisions` makes them, which is collective.
     """
 
     def __init__(
